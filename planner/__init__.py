@@ -1,0 +1,6 @@
+"""Decide each worker's data, bit width and weight, so that the decoded gradient has the least variance."""
+
+from .code import PlanError
+from .planning import Plan, plan
+
+__all__ = ["Plan", "PlanError", "plan"]
