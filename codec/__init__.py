@@ -1,0 +1,30 @@
+"""Codecs turn a flat float32 vector into a few bits a coordinate, and back without bias.
+
+>>> import numpy as np
+>>> codec = get("rotated")
+>>> payload = codec.encode(np.ones(4096, np.float32), bits=2, seed=0)
+>>> len(payload), codec.decode(payload).shape
+(1064, (4096,))
+"""
+
+from .base import Codec
+from .payload import NonFiniteError, PayloadError
+from .plain import Plain
+from .qsgd import Qsgd
+from .rotated import Rotated
+
+__all__ = ["NAMES", "Codec", "NonFiniteError", "PayloadError", "get"]
+
+_CODECS: dict[str, type[Codec]] = {"rotated": Rotated, "qsgd": Qsgd, "none": Plain}
+NAMES = tuple(_CODECS)
+
+
+def get(name: str, *, bucket: int | None = None) -> Codec:
+    """Return the codec of this name. `bucket` gives `qsgd` one norm for every so many values."""
+    if name not in _CODECS:
+        raise ValueError(f'unknown codec "{name}". Choose one of: {", ".join(NAMES)}.')
+    if bucket is None:
+        return _CODECS[name]()
+    if name != "qsgd":
+        raise ValueError(f'codec "{name}" has no buckets. Only "qsgd" takes a bucket length.')
+    return Qsgd(bucket)

@@ -1,0 +1,195 @@
+"""Sixteen float32 lanes as one value inside a kernel, and unaligned access to a payload's bytes.
+
+A compiler does not find the shuffles of a Hadamard transform by itself, nor may it reorder a sum. Each
+operation here emits a few instructions of portable LLVM, which become whatever vectors the CPU has. All are
+exact or rounded as IEEE 754 says, so results are the same everywhere. Only kernels can call them, and they
+leave out the `builder` argument. Lanes also have +, − and *.
+
+A mask is an integer whose bit i belongs to lane i. Memory accesses honour NUMBA_BOUNDSCHECK.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+LANES = 16
+
+Value: TypeAlias = Any  # an LLVM value while code is emitted; to a kernel, lanes or codes
+
+_FLOAT, _INT, _MASK = ir.FloatType(), ir.IntType(32), ir.IntType(LANES)
+_FLOATS, _INTS, _FLAGS = (ir.VectorType(lane, LANES) for lane in (_FLOAT, _INT, ir.IntType(1)))
+
+
+def _numba_type(name: str, vector: Any) -> Any:
+    # Numba keys its tables by class, and the cache pickles classes by module and name.
+    kind = type(name, (types.Type,), {"__module__": __name__})
+    register_model(kind)(lambda manager, numba_type: models.PrimitiveModel(manager, numba_type, vector))
+    return kind
+
+
+LanesType, CodesType = _numba_type("LanesType", _FLOATS), _numba_type("CodesType", _INTS)
+_LANES, _CODES = LanesType("lanes"), CodesType("codes")
+
+
+class _Array(NamedTuple):
+    """A contiguous array that was passed to an operation."""
+
+    context: Any
+    fields: Any
+
+    def pointer(self, builder: Any, at: Value, to: Any, items: int) -> Value:
+        """Point to the `items` elements from index `at` on, as one value of type `to`."""
+        if self.context.enable_boundscheck:
+            for index in (at, builder.add(at, at.type(items - 1))):
+                cgutils.do_boundscheck(self.context, builder, index, self.fields.nitems)
+        return builder.bitcast(builder.gep(self.fields.data, [at]), to.as_pointer())
+
+
+def _operation(result: Any, *parameters: Any) -> Callable[[Callable[..., Value]], Any]:
+    """Make a function that emits LLVM callable from kernels. Numbers are cast to the parameters' types."""
+
+    def decorate(emit: Callable[..., Value]) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, packed: Any) -> Value:
+            values = cgutils.unpack_tuple(builder, packed[0])
+            arguments = [
+                _Array(context, context.make_array(given)(context, builder, value))
+                if isinstance(given, types.Array)
+                else context.cast(builder, value, given, wanted)
+                for value, given, wanted in zip(values, signature.args[0], parameters, strict=True)
+            ]
+            emitted = emit(builder, *arguments)
+            return context.get_dummy_value() if result == types.void else emitted
+
+        def resolve(typing: Any, *given: Any) -> Any:
+            if all(typing.can_convert(*pair) is not None for pair in zip(given, parameters, strict=True)):
+                return result(types.StarArgTuple(given)), generate
+            return None
+
+        resolve.__name__ = emit.__name__
+        return intrinsic(resolve)
+
+    return decorate
+
+
+def _arithmetic(symbol: Any, instruction: str) -> None:
+    type_callable(symbol)(lambda _: lambda a, b: _LANES if a == b == _LANES else None)
+    lower_builtin(symbol, LanesType, LanesType)(
+        lambda context, builder, signature, operands: getattr(builder, instruction)(*operands)
+    )
+
+
+_arithmetic(operator.add, "fadd")
+_arithmetic(operator.sub, "fsub")
+_arithmetic(operator.mul, "fmul")
+
+_VECTOR = types.Array(types.float32, 1, "C", readonly=True)
+_BYTES = types.Array(types.uint8, 1, "C", readonly=True)
+
+
+@_operation(_LANES, _VECTOR, types.intp)
+def load(builder: Any, vector: _Array, at: Value) -> Value:
+    """vector[at : at + 16]"""
+    return builder.load(vector.pointer(builder, at, _FLOATS, LANES), align=4)
+
+
+@_operation(types.void, types.float32[::1], types.intp, _LANES)
+def store(builder: Any, vector: _Array, at: Value, lanes: Value) -> None:
+    """vector[at : at + 16] = lanes"""
+    builder.store(lanes, vector.pointer(builder, at, _FLOATS, LANES), align=4)
+
+
+@_operation(types.uint16, _BYTES, types.intp)
+def read_mask(builder: Any, data: _Array, at: Value) -> Value:
+    """The mask in the two bytes from data[at] on."""
+    return builder.load(data.pointer(builder, at, _MASK, 2), align=1)
+
+
+@_operation(types.void, types.uint8[::1], types.intp, types.uint16)
+def write_mask(builder: Any, data: _Array, at: Value, mask: Value) -> None:
+    builder.store(mask, data.pointer(builder, at, _MASK, 2), align=1)
+
+
+@_operation(types.float32, _BYTES, types.intp)
+def read_float(builder: Any, data: _Array, at: Value) -> Value:
+    """The float32 in the four bytes from data[at] on."""
+    return builder.load(data.pointer(builder, at, _FLOAT, 4), align=1)
+
+
+@_operation(_LANES, types.float32)
+def spread(builder: Any, number: Value) -> Value:
+    """The number in every lane."""
+    first = builder.insert_element(_FLOATS(None), number, _INT(0))
+    return builder.shuffle_vector(first, first, _INTS(None))
+
+
+@_operation(types.float32, _LANES)
+def total(builder: Any, lanes: Value) -> Value:
+    """The sum of the lanes, always in the same order."""
+    for distance in (8, 4, 2, 1):
+        partners = _INTS([lane ^ distance for lane in range(LANES)])
+        lanes = builder.fadd(lanes, builder.shuffle_vector(lanes, lanes, partners))
+    return builder.extract_element(lanes, _INT(0))
+
+
+@_operation(_LANES, _LANES, _LANES)
+def evens(builder: Any, a: Value, b: Value) -> Value:
+    """concatenate(a, b)[0::2]"""
+    return builder.shuffle_vector(a, b, _INTS(list(range(0, 2 * LANES, 2))))
+
+
+@_operation(_LANES, _LANES, _LANES)
+def odds(builder: Any, a: Value, b: Value) -> Value:
+    """concatenate(a, b)[1::2]"""
+    return builder.shuffle_vector(a, b, _INTS(list(range(1, 2 * LANES, 2))))
+
+
+@_operation(_LANES, _LANES, types.uint16)
+def negate(builder: Any, lanes: Value, mask: Value) -> Value:
+    """Change the sign of the lanes in the mask."""
+    return builder.select(builder.bitcast(mask, _FLAGS), builder.fneg(lanes), lanes)
+
+
+@_operation(types.uint16, _LANES, _LANES)
+def greater(builder: Any, a: Value, b: Value) -> Value:
+    """The mask of a > b."""
+    return builder.bitcast(builder.fcmp_ordered(">", a, b), _MASK)
+
+
+@_operation(_CODES, types.uint16)
+def codes_of(builder: Any, mask: Value) -> Value:
+    """Sixteen one-bit codes."""
+    return builder.zext(builder.bitcast(mask, _FLAGS), _INTS)
+
+
+@_operation(_CODES, _CODES, types.uint16)
+def append_bit(builder: Any, codes: Value, mask: Value) -> Value:
+    """2 · code + its lane's bit of the mask."""
+    return builder.add(builder.add(codes, codes), builder.zext(builder.bitcast(mask, _FLAGS), _INTS))
+
+
+@_operation(_LANES, _LANES, _CODES)
+def permute(builder: Any, table: Value, codes: Value) -> Value:
+    """table[codes], for a table that fits in the lanes. Wide CPUs do this in one instruction."""
+    return _look_up(builder, codes, lambda code: builder.extract_element(table, code))
+
+
+@_operation(_LANES, _VECTOR, types.intp, _CODES)
+def gather(builder: Any, table: _Array, at: Value, codes: Value) -> Value:
+    """table[at + codes], for a table of any length."""
+
+    def entry(code: Value) -> Value:
+        return builder.load(table.pointer(builder, builder.add(at, builder.zext(code, at.type)), _FLOAT, 1))
+
+    return _look_up(builder, codes, entry)
+
+
+def _look_up(builder: Any, codes: Value, entry: Callable[[Value], Value]) -> Value:
+    lanes = _FLOATS(None)
+    for lane in map(_INT, range(LANES)):
+        lanes = builder.insert_element(lanes, entry(builder.extract_element(codes, lane)), lane)
+    return lanes
