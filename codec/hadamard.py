@@ -1,78 +1,93 @@
-"""The random rotation of one block: signs, a Hadamard transform, other signs, and the transform again.
+"""The random rotation of one block: three passes of random signs and a Hadamard transform.
 
-With H the ±1 Hadamard matrix in Sylvester's order, R = H D₂ H D₁ / 1024 is orthogonal. One pass would not do:
-it leaves a sparse block far from Gaussian, and its estimate biased. The division is left to the callers.
+With H the ±1 Hadamard matrix in Sylvester's order, R = H D₃ H D₂ H D₁ / GAIN is orthogonal. The division is
+left to the callers. Fewer passes leave a sparse block too far from Gaussian: after two, the mean estimate of
+(1, 0.5, 0, 0, ...) at one bit is still off by 0.6%.
+
+A block is 16 runs of 64 values, and H₁₀₂₄ = H₁₆ ⊗ H₆₄: a sweep within the runs and one across, in any order.
 """
+
+from typing import TypeAlias
 
 import numpy as np
 
 from .jit import helper
-from .lanes import LANES, Value, evens, load, negate, odds, store
+from .lanes import LANES, Value, hadamard_16, load, negate, store
 from .noise import random_word
 from .payload import Vector
 from .rotated import BLOCK
 
-_WORD = 4 * LANES  # values whose signs come from one random word
-_WORDS = BLOCK // _WORD
+Four: TypeAlias = tuple[Value, Value, Value, Value]  # of lanes
+
+_PASSES = 3
+GAIN = 32**_PASSES  # each H stretches a block by √1024
+
+_RUN = 4 * LANES  # its signs are one random word
+_RUNS = BLOCK // _RUN
 
 
 @helper
 def rotate(block: Vector, seed: np.uint64, number: int) -> None:
-    """Replace the block by 1024 · R · block. Each block number has a rotation of its own."""
-    for diagonal in range(2 * number, 2 * number + 2):
-        _flip(block, seed, diagonal)
-        _transform(block)
+    """Replace the block by GAIN · R · block. Each block number has a rotation of its own."""
+    for diagonal in range(_PASSES * number, _PASSES * (number + 1)):
+        for run in range(_RUNS):
+            signs = random_word(seed, diagonal * _RUNS + run)
+            _store(block, run * _RUN, LANES, _hadamard_64(_flip(_load(block, run * _RUN, LANES), signs)))
+        _mix_runs(block)
 
 
 @helper
 def rotate_back(block: Vector, seed: np.uint64, number: int) -> None:
-    """Replace the block by 1024 · Rᵀ · block."""
-    for diagonal in range(2 * number + 1, 2 * number - 1, -1):
-        _transform(block)
-        _flip(block, seed, diagonal)
+    """Replace the block by GAIN · Rᵀ · block."""
+    for diagonal in range(_PASSES * (number + 1) - 1, _PASSES * number - 1, -1):
+        _mix_runs(block)
+        for run in range(_RUNS):
+            signs = random_word(seed, diagonal * _RUNS + run)
+            _store(block, run * _RUN, LANES, _flip(_hadamard_64(_load(block, run * _RUN, LANES)), signs))
 
 
 @helper
-def _flip(block: Vector, seed: np.uint64, diagonal: int) -> None:
-    for word in range(_WORDS):
-        signs = random_word(seed, diagonal * _WORDS + word)
-        for at in range(word * _WORD, (word + 1) * _WORD, LANES):
-            store(block, at, negate(load(block, at), signs))
-            signs >>= np.uint64(LANES)
+def _mix_runs(block: Vector) -> None:
+    """Multiply across the runs by H₁₆ = H₄ ⊗ H₄."""
+    quarter = BLOCK // 4
+    for at in range(0, _RUN, LANES):
+        a = _hadamard_4(_load(block, at, _RUN))
+        b = _hadamard_4(_load(block, at + quarter, _RUN))
+        c = _hadamard_4(_load(block, at + 2 * quarter, _RUN))
+        d = _hadamard_4(_load(block, at + 3 * quarter, _RUN))
+        for i in range(4):
+            _store(block, at + i * _RUN, quarter, _hadamard_4((a[i], b[i], c[i], d[i])))
 
 
 @helper
-def _transform(block: Vector) -> None:
-    """Multiply by H₁₀₂₄ = H₄ ⊗ H₄ ⊗ H₂ ⊗ H₃₂, in three sweeps."""
-    for at in range(0, BLOCK, 64):
-        a, b = _transform_32(load(block, at), load(block, at + 16))
-        c, d = _transform_32(load(block, at + 32), load(block, at + 48))
-        store(block, at, a + c)
-        store(block, at + 16, b + d)
-        store(block, at + 32, a - c)
-        store(block, at + 48, b - d)
-    for start in range(0, BLOCK, 256):
-        _transform_quarters(block, start, 64)
-    _transform_quarters(block, 0, 256)
+def _hadamard_64(run: Four) -> Four:
+    a, b, c, d = run
+    return _hadamard_4((hadamard_16(a), hadamard_16(b), hadamard_16(c), hadamard_16(d)))
 
 
 @helper
-def _transform_32(a: Value, b: Value) -> tuple[Value, Value]:
-    """Each step combines neighbours and rotates the five bits of the index, so five restore the order."""
-    for _ in range(5):
-        even, odd = evens(a, b), odds(a, b)
-        a, b = even + odd, even - odd
-    return a, b
+def _hadamard_4(four: Four) -> Four:
+    a, b, c, d = four
+    a, b, c, d = a + b, a - b, c + d, c - d
+    return a + c, b + d, a - c, b - d
 
 
 @helper
-def _transform_quarters(block: Vector, start: int, length: int) -> None:
-    """Multiply four neighbouring runs of this length by H₄."""
-    for at in range(start, start + length, LANES):
-        a, b = load(block, at), load(block, at + length)
-        c, d = load(block, at + 2 * length), load(block, at + 3 * length)
-        a, b, c, d = a + b, a - b, c + d, c - d
-        store(block, at, a + c)
-        store(block, at + length, b + d)
-        store(block, at + 2 * length, a - c)
-        store(block, at + 3 * length, b - d)
+def _flip(run: Four, signs: np.uint64) -> Four:
+    a, b, c, d = run
+    return negate(a, signs), negate(b, signs >> 16), negate(c, signs >> 32), negate(d, signs >> 48)
+
+
+@helper
+def _load(block: Vector, at: int, stride: int) -> Four:
+    a, b = load(block, at), load(block, at + stride)
+    return a, b, load(block, at + 2 * stride), load(block, at + 3 * stride)
+
+
+@helper
+def _store(block: Vector, at: int, stride: int, four: Four) -> None:
+    a, b, c, d = four
+    store(block, at, a)
+    store(block, at + stride, b)
+    store(block, at + 2 * stride, c)
+    store(block, at + 3 * stride, d)

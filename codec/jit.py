@@ -30,5 +30,5 @@ def kernel(function: Function) -> Function:
 
 
 def helper(function: Function) -> Function:
-    """Let kernels call a function. It is compiled into them and cached with them."""
-    return cast(Function, register_jitable(**_OPTIONS)(function))
+    """Let kernels call a function. It is inlined into them and cached with them."""
+    return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))

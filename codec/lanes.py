@@ -103,6 +103,15 @@ def store(builder: Any, vector: _Array, at: Value, lanes: Value) -> None:
     builder.store(lanes, vector.pointer(builder, at, _FLOATS, LANES), align=4)
 
 
+@_operation(types.void, _VECTOR, types.intp)
+def prefetch(builder: Any, vector: _Array, at: Value) -> None:
+    """Start to bring vector[at] into the cache. It is only a hint, so `at` may lie past the end."""
+    address = builder.bitcast(builder.gep(vector.fields.data, [at]), cgutils.voidptr_t)
+    signature = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
+    hint = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
+    builder.call(hint, [address, _INT(0), _INT(2), _INT(1)])  # to read, into the second level, as data
+
+
 @_operation(types.uint16, _BYTES, types.intp)
 def read_mask(builder: Any, data: _Array, at: Value) -> Value:
     """The mask in the two bytes from data[at] on."""
@@ -131,21 +140,18 @@ def spread(builder: Any, number: Value) -> Value:
 def total(builder: Any, lanes: Value) -> Value:
     """The sum of the lanes, always in the same order."""
     for distance in (8, 4, 2, 1):
-        partners = _INTS([lane ^ distance for lane in range(LANES)])
-        lanes = builder.fadd(lanes, builder.shuffle_vector(lanes, lanes, partners))
+        lanes = builder.fadd(lanes, _partners(builder, lanes, distance))
     return builder.extract_element(lanes, _INT(0))
 
 
-@_operation(_LANES, _LANES, _LANES)
-def evens(builder: Any, a: Value, b: Value) -> Value:
-    """concatenate(a, b)[0::2]"""
-    return builder.shuffle_vector(a, b, _INTS(list(range(0, 2 * LANES, 2))))
-
-
-@_operation(_LANES, _LANES, _LANES)
-def odds(builder: Any, a: Value, b: Value) -> Value:
-    """concatenate(a, b)[1::2]"""
-    return builder.shuffle_vector(a, b, _INTS(list(range(1, 2 * LANES, 2))))
+@_operation(_LANES, _LANES)
+def hadamard_16(builder: Any, lanes: Value) -> Value:
+    """Multiply by H₁₆: at each distance, every pair of lanes (a, b) becomes (a + b, a − b)."""
+    for distance in (1, 2, 4, 8):
+        signs = _INTS([1 << 31 if lane & distance else 0 for lane in range(LANES)])
+        signed = builder.bitcast(builder.xor(builder.bitcast(lanes, _INTS), signs), _FLOATS)
+        lanes = builder.fadd(_partners(builder, lanes, distance), signed)
+    return lanes
 
 
 @_operation(_LANES, _LANES, types.uint16)
@@ -160,10 +166,10 @@ def greater(builder: Any, a: Value, b: Value) -> Value:
     return builder.bitcast(builder.fcmp_ordered(">", a, b), _MASK)
 
 
-@_operation(_CODES, types.uint16)
-def codes_of(builder: Any, mask: Value) -> Value:
-    """Sixteen one-bit codes."""
-    return builder.zext(builder.bitcast(mask, _FLAGS), _INTS)
+@_operation(_CODES)
+def empty_codes(builder: Any) -> Value:
+    """Sixteen codes of no bits yet."""
+    return _INTS(None)
 
 
 @_operation(_CODES, _CODES, types.uint16)
@@ -172,20 +178,32 @@ def append_bit(builder: Any, codes: Value, mask: Value) -> Value:
     return builder.add(builder.add(codes, codes), builder.zext(builder.bitcast(mask, _FLAGS), _INTS))
 
 
-@_operation(_LANES, _LANES, _CODES)
-def permute(builder: Any, table: Value, codes: Value) -> Value:
-    """table[codes], for a table that fits in the lanes. Wide CPUs do this in one instruction."""
-    return _look_up(builder, codes, lambda code: builder.extract_element(table, code))
+@_operation(_LANES, _VECTOR, types.intp, _CODES)
+def pick_of_8(builder: Any, table: _Array, at: Value, codes: Value) -> Value:
+    """table[at + codes], for codes below 8. It takes two instructions with AVX2."""
+    entries = builder.load(table.pointer(builder, at, ir.VectorType(_FLOAT, 8), 8), align=4)
+    return _look_up(builder, codes, lambda code: builder.extract_element(entries, code))
 
 
 @_operation(_LANES, _VECTOR, types.intp, _CODES)
-def gather(builder: Any, table: _Array, at: Value, codes: Value) -> Value:
+def pick_of_16(builder: Any, table: _Array, at: Value, codes: Value) -> Value:
+    """table[at + codes], for codes below 16. It takes one instruction with AVX-512."""
+    entries = builder.load(table.pointer(builder, at, _FLOATS, LANES), align=4)
+    return _look_up(builder, codes, lambda code: builder.extract_element(entries, code))
+
+
+@_operation(_LANES, _VECTOR, types.intp, _CODES)
+def pick(builder: Any, table: _Array, at: Value, codes: Value) -> Value:
     """table[at + codes], for a table of any length."""
 
     def entry(code: Value) -> Value:
         return builder.load(table.pointer(builder, builder.add(at, builder.zext(code, at.type)), _FLOAT, 1))
 
     return _look_up(builder, codes, entry)
+
+
+def _partners(builder: Any, lanes: Value, distance: int) -> Value:
+    return builder.shuffle_vector(lanes, lanes, _INTS([lane ^ distance for lane in range(LANES)]))
 
 
 def _look_up(builder: Any, codes: Value, entry: Callable[[Value], Value]) -> Value:

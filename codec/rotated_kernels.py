@@ -8,18 +8,20 @@ import math
 
 import numpy as np
 
-from .hadamard import rotate, rotate_back
+from .hadamard import GAIN, rotate, rotate_back
 from .jit import helper, kernel
 from .lanes import (
     LANES,
     Value,
     append_bit,
-    codes_of,
-    gather,
+    empty_codes,
     greater,
     load,
     negate,
-    permute,
+    pick,
+    pick_of_8,
+    pick_of_16,
+    prefetch,
     read_float,
     read_mask,
     spread,
@@ -67,9 +69,10 @@ def accumulate(
     for number in range(scales.size // 4):
         scale = 2 * np.float64(read_float(scales, 4 * number))
         if scale > 0:
-            _unpack(codes[number * length : (number + 1) * length], bits, table, block)
+            sums = out[number * BLOCK : (number + 1) * BLOCK]
+            _unpack(codes[number * length : (number + 1) * length], bits, table, block, sums)
             rotate_back(block, seed, number)
-            energy += _add(block, scale / BLOCK, out[number * BLOCK : (number + 1) * BLOCK], weight)
+            energy += _add(block, scale / GAIN, sums, weight)
     return energy
 
 
@@ -84,12 +87,12 @@ def _encode_block(
             planes[at] = 0
         return rms
     rotate(block, seed, number)  # now Rx / rms, close to standard normal
-    return rms * BLOCK / _pack(block, bits, table, planes)  # ‖x‖² / ⟨Rx, q⟩
+    return rms * BLOCK / _pack(block, bits, table, planes, values)  # ‖x‖² / ⟨Rx, q⟩
 
 
 @helper
 def _normalize(values: Vector, block: Vector) -> float:
-    """Set block = values / (1024 · rms), padded with zeros, and return the padded root mean square."""
+    """Set block = values / (GAIN · rms), padded with zeros, and return the padded root mean square."""
     if values.size == BLOCK:
         even = odd = spread(0)  # two sums, so that one addition does not wait for the last
         for at in range(0, BLOCK, 2 * LANES):
@@ -98,7 +101,7 @@ def _normalize(values: Vector, block: Vector) -> float:
         energy = float(np.float64(total(even + odd)))
         if _SMALL < energy < _LARGE:
             rms = math.sqrt(energy / BLOCK)
-            factor = spread(1 / (BLOCK * rms))
+            factor = spread(1 / (GAIN * rms))
             for at in range(0, BLOCK, LANES):
                 store(block, at, load(values, at) * factor)
             return rms
@@ -115,19 +118,23 @@ def _normalize_slowly(values: Vector, block: Vector) -> float:
     rms = math.sqrt(energy / BLOCK)
     if rms > 0:
         for at in range(BLOCK):
-            block[at] = values[at] / (BLOCK * rms) if at < values.size else 0.0
+            block[at] = values[at] / (GAIN * rms) if at < values.size else 0.0
     return rms
 
 
 @helper
-def _pack(block: Vector, bits: int, table: Vector, planes: Bytes) -> float:
-    """Round the block to the levels q, write their codes, and return ⟨block, q⟩."""
+def _pack(block: Vector, bits: int, table: Vector, planes: Bytes, source: Vector) -> float:
+    """Round the block to the levels q, write their codes, and return ⟨block, q⟩.
+
+    Meanwhile the block that follows `source` is fetched from memory.
+    """
     zero = inner = spread(0)
     for group in range(BLOCK // LANES):
+        prefetch(source, BLOCK + group * LANES)
         values = load(block, group * LANES)
         signs = greater(zero, values)
         write_mask(planes, 2 * group * bits, signs)
-        magnitudes, codes, entries = negate(values, signs), codes_of(0), spread(table[0])
+        magnitudes, codes, entries = negate(values, signs), empty_codes(), spread(table[0])
         for depth in range(1, bits):
             plane = greater(magnitudes, entries)
             write_mask(planes, 2 * (group * bits + depth), plane)
@@ -138,10 +145,11 @@ def _pack(block: Vector, bits: int, table: Vector, planes: Bytes) -> float:
 
 
 @helper
-def _unpack(planes: Bytes, bits: int, table: Vector, block: Vector) -> None:
-    """Set the block to the levels that the codes name."""
+def _unpack(planes: Bytes, bits: int, table: Vector, block: Vector, upcoming: Vector) -> None:
+    """Set the block to the levels that the codes name, while `upcoming` is fetched from memory."""
     for group in range(BLOCK // LANES):
-        codes = codes_of(0)
+        prefetch(upcoming, group * LANES)
+        codes = empty_codes()
         for depth in range(1, bits):
             codes = append_bit(codes, read_mask(planes, 2 * (group * bits + depth)))
         signs = read_mask(planes, 2 * group * bits)
@@ -150,9 +158,11 @@ def _unpack(planes: Bytes, bits: int, table: Vector, block: Vector) -> None:
 
 @helper
 def _entries(table: Vector, depth: int, codes: Value) -> Value:
-    if 1 << depth <= LANES:
-        return permute(load(table, depth * ROW), codes)
-    return gather(table, depth * ROW, codes)
+    if depth <= 3:
+        return pick_of_8(table, depth * ROW, codes)
+    if depth <= 4:
+        return pick_of_16(table, depth * ROW, codes)
+    return pick(table, depth * ROW, codes)
 
 
 @helper
