@@ -8,6 +8,8 @@ Gradient Coding for Distributed Learning in Heterogeneous Systems".
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ..common.errors import InputError
+
 FloatArray = NDArray[np.float64]
 IntArray = NDArray[np.int64]
 
@@ -15,7 +17,7 @@ COST_FLOOR = 1e-9  # an exact, punctual worker costs 0, and shares divide by the
 _ROUNDING = 1e-12  # more than a running sum of thousands of shares can be off by
 
 
-class PlanError(ValueError):
+class PlanError(InputError):
     """No plan fits the inputs. The message names the input at fault."""
 
 

@@ -1,0 +1,1 @@
+"""The protocol between master and worker, and what both ends need to speak it."""

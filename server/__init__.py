@@ -1,0 +1,1 @@
+"""`gc-master`: the program that plans the rounds and steps the optimizer."""

@@ -1,0 +1,1 @@
+"""One round's arithmetic, with no network and no clock."""

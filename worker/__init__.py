@@ -1,0 +1,1 @@
+"""`gc-worker`: the program that computes gradients for a master."""

@@ -1,0 +1,25 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test check install
+
+demo: install  ## Train on handwritten digits with a master and four unequal workers
+	$(BIN)/gc-master demo
+
+test: install  ## Run the tests
+	$(BIN)/pytest
+
+check: install  ## Style, types, import layers and stale stubs
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	scripts/check-source
+	scripts/make-stubs --check
+
+install: .venv/.installed
+
+.venv/.installed: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "gradcode needs Python 3.11 or later. Name one: make PYTHON=python3.11")'
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	@echo "Installing into .venv. PyTorch is large, so the first time takes some minutes."
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@

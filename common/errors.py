@@ -1,0 +1,16 @@
+"""The two ways a program ends with a message instead of a traceback."""
+
+
+class InputError(ValueError):
+    """Something the user gave is wrong: a flag, a setting, a file or a task. The exit code is 2."""
+
+
+class RunError(RuntimeError):
+    """The input was fine, but the work cannot go on. The exit code is 1."""
+
+
+def describe(error: BaseException) -> str:
+    """One phrase for any exception: our own message, or another's type and message."""
+    if isinstance(error, InputError | RunError):
+        return str(error)
+    return f"{type(error).__name__}: {error}" if str(error) else type(error).__name__

@@ -1,0 +1,51 @@
+"""How both programs start and end: signals first, then the command, then an exit code."""
+
+import contextlib
+import os
+import signal
+import sys
+import traceback
+from collections.abc import Callable
+from typing import NoReturn
+
+from .errors import InputError, RunError
+from .text import plain
+
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+
+
+def exit_on_signal(code: int) -> None:
+    """Without a handler, process 1 of a container would ignore SIGTERM."""
+    for number in STOP_SIGNALS:
+        signal.signal(number, lambda *_: os._exit(code))
+
+
+def leave(code: int) -> NoReturn:
+    """End now. A thread may be deep in a user's model, and the interpreter would wait for it."""
+    for stream in (sys.stdout, sys.stderr):
+        with contextlib.suppress(OSError, ValueError):
+            stream.flush()
+    os._exit(code)
+
+
+def run(command: Callable[[], object], *, interrupted: int) -> NoReturn:
+    """Run a command that imports what it needs itself, so that a signal is obeyed during the imports too."""
+    exit_on_signal(interrupted)
+    os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # failures reach us as statuses, and we word them
+    os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
+    os.environ.setdefault(
+        "OMP_WAIT_POLICY", "PASSIVE"
+    )  # threads that spin between rounds starve the neighbours
+    try:
+        command()
+    except SystemExit as stop:
+        if isinstance(stop.code, str):
+            print(stop.code, file=sys.stderr)
+        leave(stop.code if isinstance(stop.code, int) else int(stop.code is not None))
+    except (InputError, RunError) as error:
+        print(f"error: {plain(str(error))}", file=sys.stderr)
+        leave(2 if isinstance(error, InputError) else 1)
+    except Exception:
+        traceback.print_exc()
+        leave(1)
+    leave(0)

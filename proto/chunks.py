@@ -1,0 +1,106 @@
+"""Send large things in chunks, with few of them unacknowledged, and put them together again."""
+
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+
+Bytes = bytes | bytearray | memoryview
+
+SMALLEST_WINDOW = 64 * 2**10
+FIRST_WINDOW = 256 * 2**10
+LARGEST_WINDOW = 64 * 2**20
+LARGEST_CHUNK = 2**20
+QUEUEING = 0.025  # seconds of data that may wait at the narrowest point of the link
+
+
+class ChunkError(ValueError):
+    pass
+
+
+def split(parts: Sequence[Bytes], size: Callable[[], int]) -> Iterator[tuple[int, bytes]]:
+    """(offset, data) over the parts laid end to end: at least one chunk, each as long as `size()` then says.
+
+    >>> list(split([b"abc", b"", b"de"], lambda: 2))
+    [(0, b'ab'), (2, b'cd'), (4, b'e')]
+    """
+    left = deque(memoryview(part) for part in parts if len(part))
+    offset = 0
+    while True:
+        pieces, room = [], size()
+        while left and room:
+            view = left.popleft()
+            pieces.append(view[:room])
+            if len(view) > room:
+                left.appendleft(view[room:])
+            room -= len(pieces[-1])
+        data = b"".join(pieces)
+        yield offset, data
+        offset += len(data)
+        if not left:
+            return
+
+
+class Assembler:
+    """Memory grows with the bytes that arrive, never with what a header promises."""
+
+    def __init__(self, sizes: Sequence[int]) -> None:
+        self.sizes, self.total = list(sizes), sum(sizes)
+        self._data = bytearray()
+
+    def add(self, offset: int, data: bytes) -> list[memoryview] | None:
+        """The parts, once they are whole."""
+        if offset != len(self._data):
+            raise ChunkError(f"a chunk for offset {offset:,} came when {len(self._data):,} was due")
+        if offset + len(data) > self.total:
+            raise ChunkError(f"the chunks hold more than the {self.total:,} bytes announced")
+        self._data += data
+        if len(self._data) < self.total:
+            return None
+        whole, parts = memoryview(self._data), []
+        for size in self.sizes:
+            parts.append(whole[:size])
+            whole = whole[size:]
+        return parts
+
+
+class Window:
+    """How many bytes may be on their way: enough to fill the link, and no more.
+
+    Bytes in a socket cannot be recalled, so any more would delay whatever comes next: a new round's upload,
+    or a keepalive ping. The window follows the measured rate times twice the shortest round trip.
+    """
+
+    def __init__(self) -> None:
+        self.size = FIRST_WINDOW
+        self._sent = self._received = 0
+        self._chunks: deque[tuple[int, int, float]] = deque()  # end offset, bytes then in flight, time
+        self._shortest_trip = float("inf")
+
+    @property
+    def open(self) -> bool:
+        return self._sent - self._received < self.size
+
+    def chunk_size(self) -> int:
+        return min(self.size // 4, LARGEST_CHUNK)
+
+    def sent(self, count: int, now: float) -> None:
+        if count:
+            self._sent += count
+            self._chunks.append((self._sent, self._sent - self._received, now))
+
+    def received(self, total: int, now: float, *, prompt: bool) -> None:
+        """The other end has `total` bytes. Only a prompt receipt says how long they took."""
+        self._received = max(self._received, min(total, self._sent))
+        newest = None
+        while self._chunks and self._chunks[0][0] <= self._received:
+            newest = self._chunks.popleft()
+        if not (newest and prompt):
+            return
+        _, in_flight, sent_at = newest
+        trip = max(now - sent_at, 1e-6)
+        self._shortest_trip = min(self._shortest_trip, trip)
+        room = (2 * self._shortest_trip + QUEUEING) / trip
+        if room >= 1:
+            size = max(self.size, in_flight * min(room, 2))
+        else:
+            size = min(self.size, max(in_flight * room, 0.7 * self.size))
+        self.size = int(min(max(size, SMALLEST_WINDOW), LARGEST_WINDOW))

@@ -1,0 +1,100 @@
+"""What the master knows about one connected worker, and whether it is fit for a share."""
+
+import asyncio
+from collections import deque
+from dataclasses import dataclass, field
+from enum import StrEnum
+
+from ..training.assignment import Assignment
+
+PATIENCE = 1.0  # seconds; a transfer this quick never counts as falling behind, however short the rounds are
+MOST_UNCONFIRMED = 2
+MOST_UNANSWERED = 8
+SLOW_TRANSFERS = 3  # in a row, before a link is said not to keep up
+
+
+class State(StrEnum):
+    JOINING = "joining"  # building its task, or fetching its first snapshot
+    READY = "ready"
+    CATCHING_UP = "catching up"
+    LINK_TOO_SLOW = "link too slow"
+    SILENT = "silent"
+
+
+class Link:
+    """Which versions of the replica were sent to a worker, and how long it took to confirm them."""
+
+    def __init__(self) -> None:
+        self.version: int | None = None  # None: it needs a snapshot
+        self.last_transfer: float | None = None  # seconds
+        self.slow_transfers = 0
+        self._unconfirmed: deque[tuple[int, float]] = deque()  # version, and when its transfer began
+        self._heard = 0.0
+
+    @property
+    def has_room(self) -> bool:
+        return len(self._unconfirmed) < (
+            1 if self.slow_transfers or self.last_transfer is None else MOST_UNCONFIRMED
+        )
+
+    def heard(self, now: float) -> None:
+        self._heard = now
+
+    def sending(self, version: int, now: float) -> None:
+        self.version = version
+        self._unconfirmed.append((version, now))
+
+    def confirmed(self, version: int, now: float, deadline: float, newest: int) -> None:
+        while self._unconfirmed and self._unconfirmed[0][0] <= version:
+            self.last_transfer = now - self._unconfirmed.popleft()[1]
+            slow = self.last_transfer > max(deadline, PATIENCE) and newest - version > 1
+            self.slow_transfers = self.slow_transfers + 1 if slow else 0
+
+    def lose_step(self) -> None:
+        self.version = None
+        self._unconfirmed.clear()
+
+    def state(self, now: float, deadline: float, newest: int) -> State:
+        if self.last_transfer is None:
+            return State.JOINING
+        if not self._unconfirmed and self.version is not None and newest - self.version <= 1:
+            return State.READY
+        if self.slow_transfers >= SLOW_TRANSFERS:
+            return State.LINK_TOO_SLOW
+        limit = max(deadline, 3 * min(self.last_transfer, PATIENCE))
+        if self._unconfirmed and now - self._unconfirmed[0][1] >= limit:
+            return State.SILENT if now - self._heard >= limit else State.CATCHING_UP
+        return State.CATCHING_UP if self.slow_transfers or self.version is None else State.READY
+
+
+@dataclass(frozen=True)
+class Pending:
+    assignment: Assignment
+    started: float
+
+
+@dataclass(eq=False)
+class Member:
+    name: str
+    instance: str
+    admitted: bool = False  # its model and data match ours
+    link: Link = field(default_factory=Link)
+    work: dict[int, Pending] = field(default_factory=dict)  # by round, until answered or given up
+    unsent: Assignment | None = None
+    wake: asyncio.Event = field(default_factory=asyncio.Event)  # there may be something to send
+    heard: asyncio.Event = field(default_factory=asyncio.Event)
+    dismissed: asyncio.Event = field(default_factory=asyncio.Event)
+    ping_due: bool = False
+
+    def assign(self, assignment: Assignment, now: float) -> None:
+        if self.unsent:
+            self.work.pop(self.unsent.round, None)
+        self.unsent = assignment
+        self.work[assignment.round] = Pending(assignment, now)
+        if len(self.work) > MOST_UNANSWERED:
+            del self.work[min(self.work)]
+        self.wake.set()
+
+    def on_trial(self, now: float, longest: float) -> bool:
+        newest = self.work[max(self.work)] if self.work else None
+        return newest is not None and not newest.assignment.share and now - newest.started < longest

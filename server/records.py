@@ -1,0 +1,113 @@
+"""What is written down about a round, and the totals over a run."""
+
+from pydantic import BaseModel
+
+from ..training.round import Outcome, Round
+from ..training.trainer import Step
+
+MOST_WORKERS_LISTED = 5000
+
+
+class Traffic(BaseModel):
+    bytes_up: int = 0
+    bytes_down: int = 0
+    float32_bytes: int = 0  # what the same uploads and transfers would have taken unquantized
+
+
+class WorkerRecord(BaseModel):
+    name: str
+    p: float
+    bits: int
+    share: float
+    batch: int
+    on_time: bool
+    latency: float | None  # None unless the whole upload had arrived when the round closed
+    outcome: Outcome
+
+
+class RoundRecord(Traffic):
+    """One line of `rounds.jsonl`."""
+
+    round: int
+    seconds: float
+    deadline: float
+    loss: float | None
+    lr: float | None
+    workers: list[WorkerRecord]  # those with a share
+    idle: dict[str, str]  # the state of each of the others
+
+
+def record_round(
+    closed: Round, step: Step, seconds: float, traffic: Traffic, idle: dict[str, str]
+) -> RoundRecord:
+    workers = [
+        WorkerRecord(
+            name=name,
+            p=work.p,
+            bits=work.bits,
+            share=work.share,
+            batch=work.batch,
+            on_time=closed.outcomes[name] is Outcome.ON_TIME,
+            latency=closed.responses[name].seconds if closed.responses[name].answered else None,
+            outcome=closed.outcomes[name],
+        )
+        for name, work in closed.plan.assignments.items()
+    ]
+    return RoundRecord(
+        **dict(traffic),
+        round=closed.plan.round,
+        seconds=seconds,
+        deadline=closed.plan.deadline,
+        loss=step.loss,
+        lr=step.rate,
+        workers=workers,
+        idle=idle,
+    )
+
+
+class WorkerTotals(BaseModel):
+    """Counts over the rounds in which the worker had a share, and its terms in the last of them."""
+
+    rounds: int = 0
+    missed: int = 0
+    p: float = 0.0
+    bits: int = 0
+    share: float = 0.0  # 0 if it had none in the newest round
+    latency: float | None = None  # smoothed, over its answers
+
+
+class Totals(Traffic):
+    rounds: int = 0
+    steps: int = 0
+    seconds: float = 0.0
+    loss: float | None = None  # of the newest step
+    deadline: float | None = None
+    workers: dict[str, WorkerTotals] = {}
+
+    def add(self, record: RoundRecord) -> None:
+        self.rounds, self.deadline = record.round, record.deadline
+        self.seconds += record.seconds
+        self.bytes_up += record.bytes_up
+        self.bytes_down += record.bytes_down
+        self.float32_bytes += record.float32_bytes
+        if record.loss is not None:
+            self.steps, self.loss = self.steps + 1, record.loss
+        for worker in self.workers.values():
+            worker.share = 0.0
+        for seen in record.workers:
+            worker = self.workers[seen.name] = self.workers.pop(seen.name, WorkerTotals())
+            worker.rounds += 1
+            worker.missed += not seen.on_time
+            worker.p, worker.bits, worker.share = seen.p, seen.bits, seen.share
+            if seen.latency is not None:
+                worker.latency = 0.9 * (worker.latency or seen.latency) + 0.1 * seen.latency
+        while len(self.workers) > MOST_WORKERS_LISTED:
+            del self.workers[next(iter(self.workers))]
+
+
+class Summary(Totals):
+    """`summary.json`."""
+
+    parameters: int
+    metrics: dict[str, float | None]
+    error: str | None  # why the run ended early

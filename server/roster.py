@@ -1,0 +1,76 @@
+"""Who is here, and who may come in."""
+
+import asyncio
+import logging
+import time
+
+from grpc import StatusCode
+
+from ..common.threads import wait_for
+from ..proto import gradcode_pb2 as pb
+from ..proto.options import PROTOCOL, name_fault
+from .member import Member
+
+log = logging.getLogger(__name__)
+
+MAX_WORKERS = 4096
+NAMESAKE_TIMEOUT = 3.0
+RECENTLY = 60.0
+
+
+class Refusal(Exception):
+    def __init__(self, code: StatusCode, reason: str) -> None:
+        super().__init__(reason)
+        self.code = code
+
+
+class Roster:
+    def __init__(self) -> None:
+        self.members: dict[str, Member] = {}
+        self.changed = asyncio.Event()
+        self._departed: dict[str, float] = {}
+
+    async def enter(self, hello: pb.Hello) -> Member:
+        if hello.protocol != PROTOCOL:
+            raise Refusal(
+                StatusCode.FAILED_PRECONDITION,
+                f"it speaks protocol {hello.protocol} and the master speaks {PROTOCOL}. "
+                "Install the same gradcode on both.",
+            )
+        if fault := name_fault(hello.name):
+            raise Refusal(StatusCode.INVALID_ARGUMENT, f"{fault}.")
+        while namesake := self.members.get(hello.name):
+            # The old connection of a worker that was restarted can look open for a while. Ask it.
+            if namesake.instance != hello.instance[:64] and await self._answers(namesake):
+                raise Refusal(
+                    StatusCode.ALREADY_EXISTS,
+                    "another worker of that name is running. Choose another --name.",
+                )
+            namesake.dismissed.set()
+            self.leave(namesake)
+        if len(self.members) >= MAX_WORKERS:
+            raise Refusal(
+                StatusCode.RESOURCE_EXHAUSTED, f"the master has its limit of {MAX_WORKERS} workers."
+            )
+        member = self.members[hello.name] = Member(hello.name, hello.instance[:64])
+        self._departed.pop(member.name, None)
+        return member
+
+    async def _answers(self, member: Member) -> bool:
+        member.heard.clear()
+        member.ping_due = True
+        member.wake.set()
+        return await wait_for(member.heard, NAMESAKE_TIMEOUT) and self.members.get(member.name) is member
+
+    def leave(self, member: Member) -> None:
+        if self.members.get(member.name) is member:
+            del self.members[member.name]
+            member.heard.set()
+            if member.admitted:
+                self._departed[member.name] = time.monotonic()
+                if len(self._departed) > MAX_WORKERS:
+                    del self._departed[next(iter(self._departed))]
+            self.changed.set()
+
+    def recently_left(self) -> list[str]:
+        return [name for name, when in self._departed.items() if time.monotonic() - when < RECENTLY]

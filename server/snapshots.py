@@ -1,0 +1,47 @@
+"""Snapshots of the replica: shared between the workers that need one, and few at a time."""
+
+import asyncio
+from collections import Counter
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
+
+from ..common.threads import Lane
+from ..training.downlink import Update, UpdateLog
+
+BUDGET = 2**29  # bytes that the snapshots being sent may hold, if that is more than `FEWEST` of them
+FEWEST = 3
+
+
+class Snapshots:
+    def __init__(self, take: Callable[[], Update], lane: Lane, updates: UpdateLog) -> None:
+        self._take, self._lane, self._updates = take, lane, updates
+        self._most = max(FEWEST, BUDGET // updates.limit)
+        self._latest: Update | None = None
+        self._senders: Counter[int] = Counter()
+        self._taking = asyncio.Lock()
+        self._returned = asyncio.Event()
+
+    def expire(self) -> None:
+        """Let go of the latest snapshot once the updates no longer lead on from it."""
+        if self._latest and self._updates.since(self._latest.version) is None:
+            self._latest = None
+
+    async def latest(self) -> Update:
+        async with self._taking:
+            if self._latest is None:
+                self._latest = await self._lane.run(self._take)
+            return self._latest
+
+    @asynccontextmanager
+    async def borrow(self) -> AsyncIterator[Update]:
+        while self._latest is None and len(self._senders) >= self._most:
+            self._returned.clear()
+            await self._returned.wait()
+        snapshot = await self.latest()
+        self._senders[snapshot.version] += 1
+        self._returned.set()
+        try:
+            yield snapshot
+        finally:
+            self._senders -= Counter([snapshot.version])
+            self._returned.set()

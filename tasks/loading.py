@@ -1,0 +1,79 @@
+"""From a name and options to a task, with errors that say what is wrong with the user's code."""
+
+import importlib
+import inspect
+import os
+import sys
+import traceback
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from ..common.errors import InputError, RunError, describe
+from ..common.text import suggestion
+from .task import Task
+
+BUILT_IN = {"digits": "gradcode.tasks.digits:Digits"}
+_OURS = str(Path(__file__).parent.parent)
+
+
+def is_built_in(name: str) -> bool:
+    return name.strip().lower() in BUILT_IN
+
+
+def explain(error: BaseException) -> str:
+    """The exception, and the last line of the user's own code that it passed through."""
+    frames = traceback.extract_tb(error.__traceback__)
+    libraries = ("site-packages", "<frozen", os.path.dirname(os.__file__))
+    ours = tuple(os.path.join(_OURS, folder, "") for folder in ("tasks", "training", "worker", "server"))
+    own = [
+        f for f in frames if not f.filename.startswith(ours) and not any(p in f.filename for p in libraries)
+    ]
+    place = f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own else ""
+    return describe(error) + place
+
+
+@contextmanager
+def users_code(what: str) -> Iterator[None]:
+    """A failure while the task is being set up is bad input, not a fault of ours."""
+    try:
+        yield
+    except (InputError, RunError):
+        raise
+    except Exception as error:
+        raise InputError(f"{what} failed: {explain(error)}") from error
+
+
+def find_task(name: str) -> type[Task]:
+    """A built-in task, or MODULE:CLASS from the Python path or the current folder."""
+    module_name, colon, class_name = BUILT_IN.get(name.strip().lower(), name.strip()).partition(":")
+    if not colon:
+        raise InputError(f'unknown task "{name}". {suggestion(name, BUILT_IN)} Your own is "MODULE:CLASS".')
+    module_name = module_name.removeprefix("./").removesuffix(".py").replace("/", ".")
+    if not is_built_in(name) and os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
+    with users_code(f'task "{name}": importing {module_name} from the Python path or {os.getcwd()}'):
+        module = importlib.import_module(module_name)
+    found = getattr(module, class_name, None)
+    if not (isinstance(found, type) and issubclass(found, Task)):
+        raise InputError(
+            f'task "{name}": {module.__file__} has no subclass of gradcode.tasks.Task called "{class_name}".'
+        )
+    if missing := sorted(found.__abstractmethods__):
+        raise InputError(f'task "{name}" does not define {", ".join(missing)}.')
+    return found
+
+
+def load_task(name: str, options: Mapping[str, Any]) -> Task:
+    kind = find_task(name)
+    parameters = inspect.signature(kind).parameters
+    if not any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
+        for key in sorted(options.keys() - parameters.keys()):
+            raise InputError(f'unknown key "task.{key}" for the task "{name}". {suggestion(key, parameters)}')
+    for key, parameter in parameters.items():
+        variadic = parameter.kind in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL)
+        if key not in options and not variadic and parameter.default is parameter.empty:
+            raise InputError(f'the task "{name}" needs the key "task.{key}".')
+    with users_code(f'task "{name}": its constructor'):
+        return kind(**options)

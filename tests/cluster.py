@@ -1,0 +1,156 @@
+"""Real masters and workers as processes, and ways to wait for what they do."""
+
+import json
+import os
+import re
+import signal
+import socket
+import subprocess
+import sys
+import threading
+import time
+import urllib.request
+from pathlib import Path
+
+from prometheus_client.parser import text_string_to_metric_families
+
+TESTS = Path(__file__).parent
+BIN = Path(sys.executable).parent
+PATIENCE = 90  # only a failing test ever waits this long
+FOR_EVER = "train.rounds=100000000"
+
+
+def until(condition, what="a condition"):
+    """Poll for something that raises no event of its own, such as a line in a file."""
+    end = time.monotonic() + PATIENCE
+    while not (result := condition()):
+        assert time.monotonic() < end, f"gave up waiting for {what}"
+        time.sleep(0.02)
+    return result
+
+
+def free_address():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return f"127.0.0.1:{probe.getsockname()[1]}"
+
+
+class Process:
+    def __init__(self, command, cwd, env=None):
+        self.command, self.log = [str(word) for word in command], ""
+        environment = {**os.environ, "PYTHONPATH": str(TESTS), "OMP_NUM_THREADS": "1", **(env or {})}
+        self.popen = subprocess.Popen(
+            self.command,
+            cwd=cwd,
+            env={key: str(value) for key, value in environment.items()},
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+            process_group=0,
+        )
+        self.pid = self.popen.pid
+        self._changed, self._closed = threading.Condition(), False
+        threading.Thread(target=self._read, daemon=True).start()
+
+    def _read(self):
+        with self.popen.stdout as lines:
+            for line in lines:
+                with self._changed:
+                    self.log += line
+                    self._changed.notify_all()
+        with self._changed:
+            self._closed = True
+            self._changed.notify_all()
+
+    def says(self, pattern, times=1):
+        """Wait until the output has matched so often, and return that match."""
+        with self._changed:
+            self._changed.wait_for(
+                lambda: len(re.findall(pattern, self.log)) >= times or self._closed, PATIENCE
+            )
+            found = list(re.finditer(pattern, self.log))
+            assert len(found) >= times, f"{pattern!r} is not in:\n{self.log}"
+            return found[times - 1]
+
+    def wait(self):
+        """The exit code, once every process that shares the output has ended too."""
+        code = self.popen.wait(PATIENCE)
+        with self._changed:
+            assert self._changed.wait_for(lambda: self._closed, PATIENCE), "a child process was left behind"
+        return code
+
+    def signal(self, number):
+        self.popen.send_signal(number)
+
+    def kill(self):
+        self.signal(signal.SIGKILL)
+        self.popen.wait()
+
+
+class Master(Process):
+    def __init__(self, command, cwd, env, run_dir):
+        super().__init__(command, cwd, env)
+        self.run_dir = run_dir
+
+    @property
+    def address(self):
+        return self.says(r"listening on (\S+)")[1]
+
+    def rounds(self):
+        path = self.run_dir / "rounds.jsonl"
+        return [json.loads(line) for line in path.read_text().split("\n")[:-1]] if path.exists() else []
+
+    def next_round(self, condition=lambda record: True):
+        """The first round from now on that meets the condition."""
+        start = len(self.rounds())
+
+        def found():
+            alive = self.popen.poll() is None
+            record = next(filter(condition, self.rounds()[start:]), None)
+            assert record or alive, f"the master has ended:\n{self.log}"
+            return record
+
+        return until(found, "a round")
+
+    def next_with(self, *names):
+        """The next round in which just these workers had a share, and all were on time."""
+        return self.next_round(
+            lambda r: [(w["name"], w["on_time"]) for w in r["workers"]] == [(n, True) for n in sorted(names)]
+        )
+
+    def summary(self):
+        return json.loads((self.run_dir / "summary.json").read_text())
+
+    def metrics(self):
+        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        with opener.open(self.says(r"metrics on (\S+)")[1]) as page:
+            return [
+                s for family in text_string_to_metric_families(page.read().decode()) for s in family.samples
+            ]
+
+
+class Cluster:
+    def __init__(self, folder):
+        self.folder, self.processes = folder, []
+
+    def run(self, program, *arguments, env=None, cwd=None):
+        self.processes.append(Process([BIN / program, *arguments], cwd or self.folder, env))
+        return self.processes[-1]
+
+    def master(self, *settings, task="toys:Regression", listen="127.0.0.1:0", run="run", flags=(), env=None):
+        command = [BIN / "gc-master", "serve", "--listen", listen, "--run-dir", run, *flags]
+        command += ["--metrics-listen", "127.0.0.1:0"]
+        for setting in (f"task.name={task}", *settings):
+            command += ["--set", setting]
+        self.processes.append(Master(command, self.folder, env, self.folder / run))
+        return self.processes[-1]
+
+    def worker(self, address, name, *flags, task="toys:Regression", env=None):
+        own = ["--task", task] if task else []
+        return self.run("gc-worker", "--master", address, "--name", name, *own, *flags, env=env)
+
+    def close(self):
+        for process in self.processes:
+            process.kill()
+            print(f"--- {' '.join(process.command)}\n{process.log[-5000:]}")

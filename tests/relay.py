@@ -1,0 +1,68 @@
+"""A link on loopback that a test can slow down, cut, or silence."""
+
+import contextlib
+import socket
+import threading
+import time
+
+
+class Relay:
+    def __init__(self, target, bytes_per_second=None):
+        self.target, self.rate = target, bytes_per_second
+        self.cut_after = None  # bytes towards the master
+        self.cuts = 0
+        self._sockets, self._silenced = [], set()
+        self._listener = socket.create_server(("127.0.0.1", 0))
+        self.address = f"127.0.0.1:{self._listener.getsockname()[1]}"
+        threading.Thread(target=self._accept, daemon=True).start()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self._sockets.append(self._listener)
+        self.cut()
+
+    def cut(self):
+        sockets, self._sockets = self._sockets, []
+        for each in sockets:
+            with contextlib.suppress(OSError):
+                each.shutdown(socket.SHUT_RDWR)
+            each.close()
+
+    def silence(self):
+        """Today's connections swallow everything, and neither end is told. New ones work."""
+        self._silenced.update(self._sockets)
+
+    def _accept(self):
+        with contextlib.suppress(OSError):
+            while True:
+                near, _ = self._listener.accept()
+                host, port = self.target.rsplit(":", 1)
+                try:
+                    far = socket.create_connection((host, int(port)))
+                except OSError:
+                    near.close()
+                    continue
+                self._sockets += [near, far]
+                for source, sink in ((near, far), (far, near)):
+                    sink.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                    threading.Thread(
+                        target=self._carry, args=(source, sink, source is near), daemon=True
+                    ).start()
+
+    def _carry(self, source, sink, upwards):
+        with contextlib.suppress(OSError):
+            while data := source.recv(4096 if self.rate else 65536):
+                if upwards and self.cut_after is not None:
+                    self.cut_after -= len(data)
+                    if self.cut_after < 0:
+                        self.cut_after, self.cuts = None, self.cuts + 1
+                        self.cut()
+                if self.rate:
+                    time.sleep(len(data) / self.rate)
+                if source not in self._silenced:
+                    sink.sendall(data)
+        if source not in self._silenced:
+            with contextlib.suppress(OSError):
+                sink.shutdown(socket.SHUT_RDWR)

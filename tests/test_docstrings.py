@@ -1,0 +1,15 @@
+"""The examples in the docstrings run. The planner and the codecs run their own."""
+
+import doctest
+import importlib
+
+import pytest
+
+MODULES = "common.text common.values planner.deadline planner.latency proto.chunks training.optimizer"
+
+
+@pytest.mark.parametrize("name", MODULES.split())
+def test_examples(name):
+    result = doctest.testmod(importlib.import_module(f"gradcode.{name}"))
+    assert result.attempted
+    assert not result.failed

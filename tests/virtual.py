@@ -1,0 +1,45 @@
+"""The assigner on a virtual clock: response times are drawn, and no gradient is computed."""
+
+import numpy as np
+
+from gradcode.training.assigner import Assigner
+from gradcode.training.assignment import Response
+from gradcode.training.config_file import load_config
+
+
+def new_assigner(*settings, min_batch=1):
+    return Assigner(load_config(None, settings), 20_000, np.full(64, 20), min_batch)
+
+
+def shifted(shift, mean):
+    return lambda rng, work: shift + rng.exponential(mean)
+
+
+def missing(p, deadline=1.1):
+    """The paper's model: a shift of 1, and whatever rate makes the worker miss with probability p."""
+    return shifted(1.0, (deadline - 1) / -np.log(p))
+
+
+def run(assigner, workers, rounds, *, seed=0, nu=30.0, first=1):
+    """Yields each round's plan, and the true response times of those with a share."""
+    rng = np.random.default_rng(seed)
+    for number in range(first, first + rounds):
+        plan = assigner.plan(number, list(workers), (), nu)
+        times = {name: workers[name](rng, work) for name, work in plan.assignments.items()}
+        for name, work in plan.assignments.items():
+            seconds = min(times[name], plan.deadline)
+            assigner.observe(name, Response(work, seconds, answered=times[name] <= plan.deadline))
+        for name, work in plan.trials.items():
+            assigner.observe(name, Response(work, workers[name](rng, work), answered=True))
+        yield plan, times
+
+
+def calibration(history):
+    """Each worker's mean of on_time / (1 − p), and the mean of Σ share · on_time / (1 − p)."""
+    each, total = {}, []
+    for plan, times in history:
+        weights = {n: (times[n] <= plan.deadline) / (1 - w.p) for n, w in plan.assignments.items()}
+        total.append(sum(plan.assignments[name].share * weight for name, weight in weights.items()))
+        for name, weight in weights.items():
+            each.setdefault(name, []).append(weight)
+    return {name: np.mean(weights) for name, weights in each.items()}, np.mean(total)

@@ -1,0 +1,171 @@
+"""Plan each round from what earlier rounds showed: who gets a share, who gets trial work, and of what."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..planner import code
+from ..planner.code import FloatArray, IntArray
+from .assignment import Assignment, Response, RoundPlan
+from .config import Config
+from .history import History
+from .seeds import Use, derive
+from .terms import KNOWN, Conditions, Negotiator, Terms
+
+log = logging.getLogger(__name__)
+
+FIRST_ROUNDS = 5  # these wait for everyone
+REPLAN_EVERY = 10  # rounds, once the histories are long
+TRIAL_EVERY = 10
+RAISED_FOR = 10  # rounds for which a doubled deadline stands
+REMEMBERED = 1000  # departed workers whose histories are kept
+
+
+@dataclass(frozen=True)
+class _Standing:
+    """Terms that hold for several rounds, and what follows from them."""
+
+    available: tuple[str, ...]
+    until: int
+    terms: Terms
+    shares: FloatArray
+    alpha: FloatArray
+    left_out: dict[str, float]  # p, by name
+
+
+class Assigner:
+    def __init__(self, config: Config, dimension: int, sizes: IntArray, min_batch: int) -> None:
+        self.config, self.sizes = config, sizes
+        self.histories: defaultdict[str, History] = defaultdict(History)
+        self.negotiator = Negotiator(config, dimension, min_batch, self.histories)
+        batch_size = config.train.batch_size
+        self.seats = None if batch_size == "full" else batch_size // min_batch
+        self.overhead = 0.0
+        self._standing: _Standing | None = None
+        self._raised = (0.0, 0)  # the shortest deadline allowed, and until which round
+        self._last_work: dict[str, int] = {}
+        self._taking_turns = False
+        self._stale = False
+
+    def observe(self, name: str, response: Response) -> None:
+        history = self.histories[name]
+        self._stale |= history.add(response) or len(history) == KNOWN
+
+    def observe_overhead(self, seconds: float) -> None:
+        """The master's own time in a round. It falls at once and rises slowly, past any one slow step."""
+        self.overhead = min(seconds, 0.9 * self.overhead + 0.1 * seconds)
+
+    def double_deadline(self, plan: RoundPlan) -> None:
+        self._raised = min(2 * plan.deadline, self.config.cluster.max_deadline), plan.round + RAISED_FOR
+        self._stale = True
+
+    def plan(
+        self, number: int, available: Sequence[str], busy: Collection[str], nu: float | None
+    ) -> RoundPlan:
+        """`available` workers are in step with the model; `busy` ones still have trial work."""
+        standing, names = self._standing, tuple(sorted(available))
+        if self._stale or not standing or standing.available != names or number >= standing.until:
+            standing = self._standing = self._replan(number, names, nu)
+            self._stale = False
+        terms = standing.terms
+        assignments = {
+            name: self._assignment(number, i, standing, i, float(standing.shares[i]), float(terms.p[i]))
+            for i, name in enumerate(terms.names)
+        }
+        due = [
+            name
+            for name in standing.left_out
+            if name not in busy
+            and (len(self.histories[name]) < KNOWN or number - self._last_work.get(name, 0) >= TRIAL_EVERY)
+        ]
+        narrowest = int(np.argmin(terms.bits))
+        trials = {
+            name: self._assignment(number, seat, standing, narrowest, 0.0, standing.left_out[name])
+            for seat, name in enumerate(due, start=len(assignments))
+        }
+        self._last_work.update(dict.fromkeys([*assignments, *trials], number))
+        weights = {name: work.share / (1 - work.p) for name, work in assignments.items()}
+        utility = float((1 / code.costs(terms.p, terms.phi)).sum())
+        return RoundPlan(
+            number,
+            terms.deadline,
+            assignments,
+            trials,
+            utility,
+            decoder=lambda arrived: {name: weights[name] for name in arrived},
+        )
+
+    def _assignment(
+        self, number: int, seat: int, standing: _Standing, row: int, share: float, p: float
+    ) -> Assignment:
+        held = np.flatnonzero(standing.alpha[row])
+        return Assignment(
+            round=number,
+            partitions=tuple(held.tolist()),
+            weights=tuple(standing.alpha[row, held].tolist()),
+            batch=int(self.sizes[held].sum() if self.seats is None else standing.terms.batches[row]),
+            bits=int(standing.terms.bits[row]),
+            seed=derive(self.config.train.seed, Use.ASSIGNMENT, number, seat),
+            share=share,
+            p=p,
+            deadline=standing.terms.deadline,
+        )
+
+    def _replan(self, number: int, available: tuple[str, ...], nu: float | None) -> _Standing:
+        self._forget(available)
+        seen = {name: len(self.histories[name]) for name in available}
+        starting = max(seen.values()) < FIRST_ROUNDS
+        shortest = self._raised[0] if number <= self._raised[1] else 0.0
+        conditions = Conditions(
+            self._set_deadline(available, starting, shortest), shortest, self.overhead, nu
+        )
+        previous = self._standing.terms if self._standing else None
+
+        # A newcomer's p is a guess, so it does trial work first, unless everyone is new.
+        names = [name for name in available if starting or seen[name] >= KNOWN]
+        terms = self.negotiator.draft(names, conditions, previous)
+        hopeless = self.negotiator.hopeless(terms)
+        left_out = {name: 0.0 for name in available if name not in terms.names}
+        left_out |= {name: float(p) for name, p, out in zip(names, terms.p, hopeless, strict=True) if out}
+        seated = self._take_turns([name for name in names if name not in left_out])
+        if seated != names:
+            terms = self.negotiator.draft(seated, conditions, previous)
+        terms = self.negotiator.allocate_bits(terms)
+
+        shares = code.shares(terms.costs)
+        lasts = 1 if self._taking_turns else np.clip(min(seen[n] for n in seated) // 10, 1, REPLAN_EVERY)
+        alpha = code.intervals(shares, len(self.sizes))
+        return _Standing(available, number + int(lasts), terms, shares, alpha, left_out)
+
+    def _set_deadline(self, available: Sequence[str], starting: bool, shortest: float) -> float | None:
+        """The deadline where it is not optimised: the user's own, or a generous one for the first rounds."""
+        cluster = self.config.cluster
+        if cluster.deadline != "auto":
+            return cluster.deadline
+        if not starting:
+            return None
+        limit = min(cluster.first_deadline, cluster.max_deadline)
+        slowest = max(self.histories[name].slowest_answer() for name in available)
+        if slowest:
+            limit = min(max(min(limit, 10 * slowest), 2 * slowest, min(limit, 2.0)), cluster.max_deadline)
+        return max(limit, shortest)
+
+    def _take_turns(self, names: list[str]) -> list[str]:
+        crowded = self.seats is not None and len(names) > self.seats
+        if crowded and not self._taking_turns:
+            log.warning(
+                "train.batch_size = %s gives a usable batch to only %s of %d workers, so they take turns",
+                *(self.config.train.batch_size, self.seats, len(names)),
+            )
+        self._taking_turns = crowded
+        return sorted(sorted(names, key=lambda name: self._last_work.get(name, 0))[: self.seats])
+
+    def _forget(self, available: Collection[str]) -> None:
+        if len(self.histories) > len(available) + REMEMBERED:
+            gone = sorted(self.histories.keys() - available, key=lambda name: self._last_work.get(name, 0))
+            for name in gone[:-REMEMBERED]:
+                del self.histories[name]
+                self._last_work.pop(name, None)

@@ -1,0 +1,53 @@
+"""What the master decides before a round, and what it learns from each worker afterwards."""
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Work:
+    """What a worker is told to compute."""
+
+    round: int
+    partitions: tuple[int, ...]
+    weights: tuple[float, ...]  # α over those partitions
+    batch: int
+    bits: int
+    seed: int
+
+
+@dataclass(frozen=True)
+class Assignment(Work):
+    """One worker's part of one round, with what only the master needs to know."""
+
+    share: float  # 0 for trial work, which only measures the worker and may run past the deadline
+    p: float
+    deadline: float
+
+
+@dataclass(frozen=True)
+class RoundPlan:
+    round: int
+    deadline: float
+    assignments: Mapping[str, Assignment]  # the workers with a share
+    trials: Mapping[str, Assignment]
+    utility: float  # S = Σ 1/c_i, without the mini-batch noise
+    decoder: Callable[[Collection[str]], Mapping[str, float]]  # from who arrived to their weights
+
+
+@dataclass(frozen=True)
+class Response:
+    """How long an assignment took or, if not `answered`, how long it had taken when it was given up.
+
+    A failure, which no deadline would have cured, takes infinitely long.
+    """
+
+    assignment: Assignment
+    seconds: float
+    answered: bool = False
+    compute_seconds: float = 0.0
+    upload_seconds: float = 0.0
+
+    @property
+    def on_time(self) -> bool:
+        return self.answered and self.seconds <= self.assignment.deadline

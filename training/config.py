@@ -1,0 +1,159 @@
+"""Every setting of a run, with its type, its range and its default."""
+
+import json
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+from .. import codec as codecs
+from ..common.values import parse_duration
+from ..planner.latency import Model
+
+EXACT = 32  # the width of a float32
+
+
+def _word(value: object) -> object:
+    return value.strip().lower().replace("-", "_") if isinstance(value, str) else value
+
+
+def _number(value: object) -> object:
+    """A number, quoted or not; any other string is a word. `true` is no number."""
+    if isinstance(value, bool):
+        raise ValueError("not a number")
+    if isinstance(value, str):
+        for kind in (int, float):
+            try:
+                return kind(value)
+            except ValueError:
+                continue
+    return _word(value)
+
+
+def _seconds(value: object) -> object:
+    return parse_duration(value) if isinstance(value, str) and _word(value) != "auto" else _number(value)
+
+
+Word = BeforeValidator(_word)
+Number = BeforeValidator(_number)
+Duration = BeforeValidator(_seconds)
+Count = Annotated[int, Field(ge=1, lt=2**31), Number]
+Whole = Annotated[int, Field(ge=0, lt=2**63), Number]
+Positive = Annotated[float, Field(gt=0, allow_inf_nan=False), Number]
+NonNegative = Annotated[float, Field(ge=0, allow_inf_nan=False), Number]
+Fraction = Annotated[float, Field(ge=0, lt=1), Number]
+Seconds = Annotated[float, Field(gt=0, le=1e9), Duration]
+
+# A description is what an error message says the value must be.
+COUNT = "a whole number, 1 or more"
+WHOLE = "a whole number, 0 or more"
+POSITIVE = "a number above 0"
+FRACTION = "a number from 0 up to, but not including, 1"
+SECONDS = 'a duration above 0, such as 2, "2s" or "250ms"'
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, ser_json_inf_nan="constants")
+
+
+class TaskConfig(Section):
+    """`name`, and whatever else the task's constructor takes."""
+
+    model_config = ConfigDict(extra="allow")
+    name: str = Field(default="digits", description='the name of a built-in task, or "MODULE:CLASS"')
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return dict(self.model_extra or {})
+
+
+class TrainConfig(Section):
+    rounds: Count = Field(default=300, description=COUNT)
+    batch_size: Annotated[Count | Literal["full"], Word] = Field(
+        default=128, description=f'{COUNT}, or "full"'
+    )
+    optimizer: Annotated[Literal["sgd", "adam", "adamw"], Word] = "sgd"
+    lr: Positive | None = Field(default=None, description=POSITIVE)
+    momentum: Fraction = Field(default=0.9, description=FRACTION)
+    beta2: Fraction = Field(default=0.999, description=FRACTION)
+    weight_decay: NonNegative | None = Field(default=None, description="a number, 0 or more")
+    clip: Positive | None = Field(default=None, description=POSITIVE)
+    schedule: Annotated[Literal["constant", "cosine", "1/t", "1/sqrt(t)"], Word] = "constant"
+    warmup: Whole = Field(default=0, description=WHOLE)
+    two_track: Positive | None = Field(default=None, description=POSITIVE)
+    seed: Whole = Field(default=0, description=WHOLE)
+    checkpoint_every: Count = Field(default=100, description=COUNT)
+
+
+class CodingConfig(Section):
+    scheme: Annotated[Literal["adaptive", "optimal"], Word] = "adaptive"
+    codec: Annotated[Literal["rotated", "qsgd", "none"], Word] = "rotated"
+    bits: Positive = Field(default=3, description=POSITIVE)
+    bucket: Count | None = Field(default=None, description=COUNT)
+    downlink_bits: Count = Field(default=3, description="a whole number from 1 to 8, or 32")
+    allocator: Annotated[Literal["dp", "fast"], Word] = "dp"
+    shuffle: bool = Field(default=True, description="true or false")
+    partitions: Annotated[Count, Field(le=100_000)] | None = Field(
+        default=None, description="a whole number from 1 to 100,000"
+    )
+    eta: Annotated[NonNegative | Literal["balanced"] | None, Word] = Field(
+        default=None, description='a number, 0 or more, or "balanced"'
+    )
+
+    def uplink(self) -> codecs.Codec:
+        return codecs.get(self.codec, bucket=self.bucket) if self.bucket else codecs.get(self.codec)
+
+    @property
+    def mean_bits(self) -> float:
+        return EXACT if self.codec == "none" else self.bits
+
+
+class ClusterConfig(Section):
+    min_workers: Count = Field(default=1, description=COUNT)
+    deadline: Annotated[Seconds | Literal["auto"], Word] = Field(
+        default="auto", description=f'"auto" or {SECONDS}'
+    )
+    max_deadline: Seconds = Field(default=300, description=SECONDS)
+    first_deadline: Seconds = Field(default=30, description=SECONDS)
+    max_variance: Annotated[Positive, Field(ge=1)] = Field(default=2, description="a number, 1 or more")
+    latency_model: Annotated[Model, Word] = "shifted_exponential"
+    max_empty_rounds: Count = Field(default=100, description=COUNT)
+    wait_timeout: Seconds | None = Field(default=None, description=SECONDS)
+
+
+class Config(Section):
+    task: TaskConfig = TaskConfig()
+    train: TrainConfig = TrainConfig()
+    coding: CodingConfig = CodingConfig()
+    cluster: ClusterConfig = ClusterConfig()
+
+    @model_validator(mode="after")
+    def _agree(self) -> Self:
+        train, coding, cluster = self.train, self.coding, self.cluster
+        for key, value in self.task.options.items():
+            try:
+                json.dumps(value)
+            except TypeError:
+                raise ValueError(f"task.{key} holds a date or a time. Put it in quotes.") from None
+        if coding.bucket and coding.codec != "qsgd":
+            raise ValueError(f'coding.bucket is for the codec "qsgd", and coding.codec is "{coding.codec}".')
+        widths = codecs.get(coding.codec).widths
+        if not widths[0] <= coding.mean_bits <= widths[-1]:
+            raise ValueError(
+                f"coding.bits is {coding.bits:g}, and the codec {coding.codec} takes {widths[0]} to "
+                f'{widths[-1]}. For exact gradients set coding.codec = "none".'
+            )
+        if coding.downlink_bits not in (*codecs.get("rotated").widths, EXACT):
+            raise ValueError(f"coding.downlink_bits must be from 1 to 8, or 32, not {coding.downlink_bits}.")
+        if train.two_track and train.optimizer == "sgd":
+            raise ValueError('train.two_track is for "adam" and "adamw", and train.optimizer is "sgd".')
+        limited = "max_deadline" in cluster.model_fields_set
+        if limited and cluster.deadline != "auto" and cluster.deadline > cluster.max_deadline:
+            raise ValueError(
+                f"cluster.deadline ({cluster.deadline:g} s) is longer than cluster.max_deadline "
+                f"({cluster.max_deadline:g} s)."
+            )
+        return self
+
+    def to_json(self) -> str:
+        """Only what was set, so that reading it back gives an equal config."""
+        return self.model_dump_json(exclude_unset=True)

@@ -1,0 +1,114 @@
+"""Read a config from a TOML file and `--set` overrides. Any fault becomes one line that names the key."""
+
+import codecs
+import json
+import tomllib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, get_args
+
+from pydantic import ValidationError
+from pydantic_core import ErrorDetails
+
+from ..common.errors import InputError
+from ..common.text import suggestion
+from .config import Config
+
+SECTIONS = {name: type(field.default).model_fields for name, field in Config.model_fields.items()}
+# What other tools call our keys, where the spelling gives no hint.
+SYNONYMS = {
+    "learning_rate": "train.lr",
+    "epochs": "train.rounds",
+    "steps": "train.rounds",
+    "beta1": "train.momentum",
+    "max_grad_norm": "train.clip",
+    "workers": "cluster.min_workers",
+}
+
+
+def load_config(path: Path | None = None, overrides: Sequence[str] = ()) -> Config:
+    values = _read(path) if path else {}
+    overridden = {_override(values, text) for text in overrides}
+    try:
+        return Config.model_validate(values)
+    except ValidationError as invalid:
+        error = invalid.errors()[0]
+        key = ".".join(map(str, error["loc"][:2]))
+        source = "--set" if path is None or overridden & {key} else str(path)
+        raise InputError(f"{source}: {_explain(error, key)}") from None
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        raw = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}.") from None
+    try:
+        text = raw.decode(_encoding(raw))
+    except UnicodeDecodeError as error:
+        line = raw[: error.start].count(b"\n") + 1
+        raise InputError(f"{path}: line {line} is not valid {error.encoding}. Save it as UTF-8.") from None
+    text = text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    try:
+        return tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        _, _, place = str(error).partition("(at line ")
+        quoted = text.split("\n")[int(place.split(",")[0]) - 1].strip() if place else ""
+        hint = ' Words and durations need straight quotes, as in "2s".' if "=" in quoted else ""
+        raise InputError(
+            f"{path}: not valid TOML: {error}{': ' * bool(quoted)}{quoted[:100]}.{hint}"
+        ) from None
+
+
+def _encoding(raw: bytes) -> str:
+    """From the byte-order mark or, since TOML has no NUL, from where the zero bytes are."""
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if 0 in raw[:2]:
+        return "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    return "utf-8"
+
+
+def _override(values: dict[str, Any], text: str) -> str:
+    """Apply KEY=VALUE, where VALUE is TOML or else a plain string. Returns the key."""
+    key, equals, written = (part.strip() for part in text.partition("="))
+    if not equals or not key:
+        raise InputError(f'--set "{text}" is not KEY=VALUE, as in train.rounds=300.')
+    try:
+        value = tomllib.loads(f"value = {written}")["value"]
+    except tomllib.TOMLDecodeError:
+        value = written
+    *tables, last = key.split(".")
+    for name in tables:
+        values = values.setdefault(name, {})
+        if not isinstance(values, dict):
+            raise InputError(f'--set {key}: "{name}" is a value, not a table.')
+    values[last] = value
+    return key
+
+
+def _explain(error: ErrorDetails, key: str) -> str:
+    if not key:
+        return str(error["ctx"]["error"])  # two settings contradict each other
+    if error["type"] == "extra_forbidden":
+        return f'unknown key "{key}". {_nearest(error["loc"], error["input"])}'
+    if len(error["loc"]) == 1:
+        return f'"{key}" must be a table, which starts with the line [{key}].'
+    field = SECTIONS[str(error["loc"][0])][str(error["loc"][1])]
+    wanted = field.description or "one of " + ", ".join(f'"{word}"' for word in get_args(field.annotation))
+    return f"{key} must be {wanted}, not {json.dumps(error['input'], default=str, ensure_ascii=False)}."
+
+
+def _nearest(location: tuple[int | str, ...], value: object) -> str:
+    word = str(location[-1]).lower().replace("-", "_")
+    homes = [f"{section}.{word}" for section, fields in SECTIONS.items() if word in fields]
+    if word in SYNONYMS or homes:
+        return f'Did you mean "{SYNONYMS.get(word) or homes[0]}"?'
+    if len(location) == 1 and isinstance(value, dict):
+        return suggestion(word, SECTIONS)
+    sections = [str(location[0])] if len(location) > 1 else SECTIONS
+    names = {name: f"{section}.{name}" for section in sections for name in SECTIONS[section]}
+    hint = suggestion(word, names)
+    return next((hint.replace(f'"{n}"', f'"{full}"') for n, full in names.items() if f'"{n}"' in hint), hint)

@@ -1,0 +1,81 @@
+"""Describe a model and its data, so that two machines can tell whether they have the same."""
+
+import math
+from collections.abc import Iterator, Mapping
+from itertools import zip_longest
+
+import numpy as np
+import torch
+from pydantic import BaseModel
+
+from .seeds import seed_globals
+from .setup import Setup
+
+PROBES = 16
+TOLERANCE = 0.01  # image decoders differ a little between machines
+
+
+class Description(BaseModel):
+    tensors: list[str]
+    samples: int
+    # For each part of a sample that is not random, its mean magnitude at evenly spaced indices.
+    probes: dict[str, dict[int, float]]
+
+
+def describe_setup(setup: Setup) -> Description:
+    layout = setup.layout
+    groups: dict[str, Mapping[str, torch.Tensor]] = {
+        "parameter": layout.trainable,
+        "frozen parameter": layout.frozen,
+        "buffer": layout.buffers(),
+    }
+    tensors = [
+        f'{kind} "{name}" of shape {list(tensor.shape)} and type {str(tensor.dtype).removeprefix("torch.")}'
+        for kind, group in groups.items()
+        for name, tensor in group.items()
+    ]
+    first, second = _probe(setup, seed=0), _probe(setup, seed=1)
+    steady = {part: values for part, values in first.items() if values == second.get(part)}
+    return Description(tensors=tensors, samples=setup.samples, probes=steady)
+
+
+def first_difference(theirs: Description, ours: Description, owner: str = "the master's") -> str | None:
+    """How `theirs` differs, as the rest of a sentence about it, or None."""
+    for their_tensor, our_tensor in zip_longest(theirs.tensors, ours.tensors, fillvalue="nothing more"):
+        if their_tensor != our_tensor:
+            return f"its model has {their_tensor} where {owner} has {our_tensor}."
+    if theirs.samples != ours.samples:
+        return f"its data set has {theirs.samples:,} samples and {owner} has {ours.samples:,}."
+    for part, our_values in ours.probes.items():
+        for index, value in our_values.items():
+            if not math.isclose(theirs.probes.get(part, {}).get(index, value), value, rel_tol=TOLERANCE):
+                return f"its data set differs from {owner} at dataset[{index}]{part}, in content or order."
+    return None
+
+
+def _probe(setup: Setup, seed: int) -> dict[str, dict[int, float]]:
+    seed_globals(seed)
+    parts: dict[str, dict[int, float]] = {}
+    for index in np.unique(np.linspace(0, setup.samples - 1, PROBES).astype(int)).tolist():
+        try:
+            leaves = list(_leaves(setup.dataset[index], ""))
+        except Exception:
+            continue  # the round that draws this sample will report it
+        for part, value in leaves:
+            if math.isfinite(value):
+                parts.setdefault(part, {})[index] = value
+    return parts
+
+
+def _leaves(sample: object, path: str) -> Iterator[tuple[str, float]]:
+    if isinstance(sample, Mapping):
+        for key in list(sample)[:PROBES]:
+            yield from _leaves(sample[key], f"{path}[{key!r}]")
+    elif isinstance(sample, list | tuple):
+        for index, value in enumerate(sample[:PROBES]):
+            yield from _leaves(value, f"{path}[{index}]")
+    elif isinstance(sample, torch.Tensor | np.ndarray | np.number | int | float):
+        values = (
+            sample.detach() if isinstance(sample, torch.Tensor) else torch.tensor(np.array(sample, float))
+        )
+        yield path, float(values.double().abs().mean())

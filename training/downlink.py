@@ -1,0 +1,99 @@
+"""The master's end of the model's way down.
+
+All workers hold one identical replica. Each round the master quantizes (parameters − replica), shrinks it by
+1 / (1 + φ) and sends the same bytes to all. What the quantizer loses stays in the next difference.
+"""
+
+from collections import deque
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+import xxhash
+from numpy.typing import NDArray
+
+from .. import codec as codecs
+from .config import EXACT
+from .layout import Bytes
+from .seeds import Use, derive
+
+Float32Array = NDArray[np.float32]
+FRAMING = 64  # about what an update costs beyond its parts
+
+
+@dataclass(frozen=True)
+class Update:
+    """Brings a replica to where it stands after round `version`."""
+
+    version: int
+    snapshot: bool  # `values` are the float32 replica itself, not a quantized step from the version before
+    values: Bytes  # empty if the round made no step
+    buffers: Bytes
+    frozen: Bytes = b""  # only in a connection's first snapshot
+    shrink: float = 1.0
+    checksum: int = 0  # of the replica afterwards
+
+    @property
+    def size(self) -> int:
+        return len(self.values) + len(self.buffers) + len(self.frozen)
+
+
+def checksum(replica: Float32Array) -> int:
+    return xxhash.xxh3_64_intdigest(replica.data)
+
+
+class Downlink:
+    def __init__(self, parameters: torch.Tensor, bits: int, seed: int, version: int = 0) -> None:
+        self.bits, self.seed, self.version = bits, seed, version
+        self.parameters: Float32Array = parameters.numpy()
+        self.replica = self.parameters if bits == EXACT else self.parameters.copy()
+        self.checksum = checksum(self.replica)
+        self.codec = codecs.get("rotated")
+
+    def publish(self, buffers: bytes, scratch: Float32Array) -> Update | None:
+        """The update after a step, or None where only a snapshot will do."""
+        self.version += 1
+        if self.bits == EXACT:
+            self.checksum = checksum(self.replica)
+            return None
+        np.subtract(self.parameters, self.replica, out=scratch)
+        payload = self.codec.encode(scratch, self.bits, derive(self.seed, Use.DOWNLINK, self.version))
+        shrink = float(np.float32(1 / (1 + self.codec.variance(self.bits, len(scratch)))))
+        self.codec.accumulate(payload, self.replica, shrink)
+        self.checksum = checksum(self.replica)
+        return Update(self.version, False, payload, buffers, shrink=shrink, checksum=self.checksum)
+
+    def stand_still(self) -> Update:
+        self.version += 1
+        return Update(self.version, False, b"", b"", checksum=self.checksum)
+
+    def snapshot(self, buffers: bytes) -> Update:
+        return Update(self.version, True, self.replica.tobytes(), buffers, checksum=self.checksum)
+
+
+class UpdateLog:
+    """The latest updates, as long as they add up to less than a snapshot."""
+
+    def __init__(self, snapshot_size: int, version: int = 0) -> None:
+        self.limit = snapshot_size + FRAMING
+        self.version = version
+        self._updates: deque[Update] = deque()
+        self._size = 0
+
+    def append(self, update: Update | None) -> None:
+        self.version += 1
+        if update is None:
+            self._updates.clear()
+            self._size = 0
+            return
+        self._updates.append(update)
+        self._size += update.size + FRAMING
+        while self._size > self.limit:
+            self._size -= self._updates.popleft().size + FRAMING
+
+    def since(self, version: int) -> list[Update] | None:
+        """What a replica at `version` lacks, or None if a snapshot is smaller."""
+        missing = self.version - version
+        if missing > len(self._updates):
+            return None
+        return [self._updates[i] for i in range(-missing, 0)]

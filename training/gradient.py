@@ -1,0 +1,93 @@
+"""A worker's arithmetic: from an assignment and the replica to an upload."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch.utils._pytree import tree_map_only
+
+from .. import codec as codecs
+from ..codec import NonFiniteError
+from ..common.errors import InputError
+from ..planner.code import IntArray
+from .assignment import Work
+from .config import Config
+from .layout import pack_flags, raw
+from .replica import Replica
+from .sampling import Sampler
+from .seeds import Use, derive, seed_globals
+from .setup import Setup
+from .upload import Upload, energy
+
+
+class GradientComputer:
+    def __init__(self, setup: Setup, config: Config, micro_batch: int | None = None) -> None:
+        self.setup = setup
+        self.replica = Replica(setup.layout)
+        self.sampler = Sampler(config, setup.samples, setup.layout.min_batch, micro_batch)
+        self.codec = config.coding.uplink()
+        self.device = next(iter(setup.layout.trainable.values())).device
+        self._gradient = torch.zeros(setup.layout.size, dtype=torch.float32)
+
+    def warm(self) -> None:
+        """Pay for compiling and lazy imports before the first timed round."""
+        self.codec.warm()
+        codecs.get("rotated").warm()
+        try:
+            self._backward(np.arange(min(2, self.setup.samples)), 1.0)
+        except Exception:
+            return  # a real round will fail the same way, and the master will hear of it
+
+    def compute(self, work: Work, stale: Callable[[], bool] = lambda: False) -> Upload | None:
+        """None if the work went stale on the way. Raises NonFiniteError rather than send a NaN."""
+        layout = self.setup.layout
+        before = self.replica.load()
+        self.setup.model.zero_grad(set_to_none=True)
+        seed = derive(work.seed, Use.MODEL)
+        seed_globals(seed)
+        if self.device.type != "cpu":
+            torch.manual_seed(seed)
+        loss = 0.0
+        for indices, weight in self.sampler.batches(work):
+            if stale():
+                return None
+            loss += self._backward(indices, weight)
+        if stale():
+            return None
+        if not math.isfinite(loss):
+            raise NonFiniteError(f"the loss is {loss}")
+
+        used = []
+        for parameter, part in layout.views(self._gradient):
+            used.append(parameter.grad is not None)
+            if parameter.grad is None:
+                part.zero_()
+            else:
+                part.copy_(parameter.grad.to_dense())
+        payload = self.codec.encode(self._gradient.numpy(), work.bits, derive(work.seed, Use.QUANTIZER))
+        changed = layout.buffer_list.pack(self._changed_buffers(before))
+        return Upload(payload, changed, pack_flags(used), loss, energy(self._gradient))
+
+    def _backward(self, indices: IntArray, weight: float) -> float:
+        task, dataset = self.setup.task, self.setup.dataset
+        fetch: Any = getattr(dataset, "__getitems__", None)
+        batch = task.collate(fetch(indices.tolist()) if fetch else [dataset[i] for i in indices.tolist()])
+        if self.device.type != "cpu":
+            batch = tree_map_only(torch.Tensor, lambda tensor: tensor.to(self.device), batch)
+        loss = task.loss(self.setup.model, batch)
+        if not isinstance(loss, torch.Tensor) or loss.numel() != 1:
+            found = f"shape {list(loss.shape)}" if isinstance(loss, torch.Tensor) else type(loss).__name__
+            raise InputError(f"the task's loss() must return a tensor with one value, not {found}")
+        torch.autograd.backward(loss * weight)
+        return loss.item() * weight
+
+    def _changed_buffers(self, before: dict[str, torch.Tensor]) -> dict[str, torch.Tensor]:
+        changed = {}
+        for name, buffer in self.setup.layout.buffers().items():
+            if (buffer.shape, buffer.dtype) != (before[name].shape, before[name].dtype):
+                raise InputError(f'the buffer "{name}" changes shape or type. Give it persistent=False')
+            if not torch.equal(raw(buffer), raw(before[name])):
+                changed[name] = buffer
+        return changed

@@ -1,0 +1,62 @@
+"""Cut the data into partitions, and turn an assignment into weighted batches of sample indices.
+
+Whatever the plan, and whether or not the partitions are of one size, each sample's expected weight in the
+master's estimate is 1/N.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..common.errors import InputError
+from ..planner.code import IntArray
+from .assignment import Work
+from .config import Config
+from .seeds import Use, derive
+
+DEFAULT_PARTITIONS = 64
+FULL_MICRO_BATCH = 1024  # a full gradient may cover more samples than memory holds
+
+
+def partition_sizes(config: Config, samples: int, min_batch: int) -> IntArray:
+    most = samples // min_batch if config.train.batch_size == "full" else samples
+    count = config.coding.partitions or max(1, min(DEFAULT_PARTITIONS, most))
+    if count > most:
+        raise InputError(f"coding.partitions is {count:,}, and {samples:,} samples fill at most {most:,}.")
+    return np.diff(np.arange(count + 1, dtype=np.int64) * samples // count)
+
+
+class Sampler:
+    def __init__(self, config: Config, samples: int, min_batch: int, micro_batch: int | None = None) -> None:
+        self.sizes = partition_sizes(config, samples, min_batch)
+        self.starts = np.cumsum(self.sizes) - self.sizes
+        # The legacy generator, because NumPy promises the same stream from it in every version.
+        shuffler = np.random.RandomState(derive(config.train.seed, Use.SHUFFLE) % 2**32)
+        self.order = shuffler.permutation(samples) if config.coding.shuffle else np.arange(samples)
+        self.full = config.train.batch_size == "full"
+        self.min_batch = min_batch
+        self.micro_batch = micro_batch or (FULL_MICRO_BATCH if self.full else None)
+
+    def batches(self, work: Work) -> Iterator[tuple[IntArray, float]]:
+        """Pairs of sample indices and a weight. The worker sends the gradient of Σ weight · mean loss.
+
+        Its expectation is (1/Y) Σ_j α_j (n |D_j| / N) ḡ_j, where Y = Σ_j α_j and ḡ_j is the mean
+        gradient over partition j.
+        """
+        held, alpha = np.array(work.partitions), np.array(work.weights)
+        weights = alpha / alpha.sum() * self.sizes[held] / self.sizes.mean()
+        if self.full:
+            for j, weight in zip(held, weights, strict=True):
+                yield from self._split(self.order[self.starts[j] : self.starts[j] + self.sizes[j]], weight)
+            return
+        rng = np.random.default_rng(derive(work.seed, Use.SAMPLES))
+        drawn = rng.choice(held, size=work.batch, p=weights / weights.sum())
+        yield from self._split(
+            self.order[self.starts[drawn] + rng.integers(self.sizes[drawn])], weights.sum()
+        )
+
+    def _split(self, indices: IntArray, weight: float) -> Iterator[tuple[IntArray, float]]:
+        """Near-equal micro-batches, none of them below the model's smallest usable batch."""
+        wanted = -(-len(indices) // (self.micro_batch or len(indices)))
+        for part in np.array_split(indices, max(1, min(wanted, len(indices) // self.min_batch))):
+            yield part, float(weight) * len(part) / len(indices)

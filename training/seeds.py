@@ -1,0 +1,31 @@
+"""Every random choice of a run derives from its one seed, so none needs saving or sending twice."""
+
+import random
+from enum import IntEnum
+
+import numpy as np
+import torch
+
+
+class Use(IntEnum):
+    """What a derived seed is for. The numbers are part of the protocol."""
+
+    SHUFFLE = 0
+    ASSIGNMENT = 1
+    DOWNLINK = 2
+    SAMPLES = 3
+    QUANTIZER = 4
+    MODEL = 5
+    DELAY = 6
+
+
+def derive(seed: int, use: Use, *keys: int) -> int:
+    """A 64-bit seed that is independent of those for any other use or keys."""
+    return int(np.random.SeedSequence(seed, spawn_key=(use, *keys)).generate_state(1, np.uint64)[0])
+
+
+def seed_globals(seed: int) -> None:
+    """Seed the generators that models and data sets draw from without being handed one."""
+    random.seed(seed)
+    np.random.seed(seed % 2**32)
+    torch.default_generator.manual_seed(seed)

@@ -1,0 +1,49 @@
+"""Build a task's model and data set the same way on every machine."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from torch import nn
+
+from ..common.errors import InputError
+from ..tasks import Task
+from ..tasks.loading import users_code
+from .config import Config
+from .layout import Layout
+from .seeds import Use, derive, seed_globals
+
+
+@dataclass(frozen=True)
+class Setup:
+    task: Task
+    model: nn.Module
+    layout: Layout
+    dataset: Any
+    samples: int
+
+
+def new_model(task: Task, config: Config) -> nn.Module:
+    seed_globals(config.train.seed)
+    with users_code("the task's model()"):
+        model = task.model()
+    if not isinstance(model, nn.Module):
+        raise InputError(f"the task's model() returned {type(model).__name__}, not a torch.nn.Module.")
+    return model
+
+
+def set_up(task: Task, config: Config, device: str = "cpu") -> Setup:
+    model = new_model(task, config).to(device).train()
+    layout = Layout(model)
+    seed_globals(derive(config.train.seed, Use.SAMPLES))  # a random split comes out the same everywhere
+    with users_code("the task's dataset()"):
+        dataset = task.dataset()
+    if not (hasattr(dataset, "__len__") and hasattr(dataset, "__getitem__")):
+        raise InputError(
+            f"the task's dataset() returned {type(dataset).__name__}, which lacks len or indexing. "
+            "Return the data set itself, not a loader or a stream."
+        )
+    if len(dataset) < layout.min_batch:
+        raise InputError(f"the task's dataset() has {len(dataset)} samples, too few to train on.")
+    if config.train.batch_size != "full" and config.train.batch_size < layout.min_batch:
+        raise InputError("train.batch_size is 1, and a model with BatchNorm needs at least 2.")
+    return Setup(task, model, layout, dataset, len(dataset))

@@ -1,0 +1,158 @@
+"""The master's arithmetic: from the uploads that arrived to a step and the next update."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import torch
+from torch import nn
+
+from ..codec import NonFiniteError, PayloadError
+from ..common.errors import RunError
+from ..tasks import Task
+from ..tasks.loading import users_code
+from .assigner import Assigner
+from .assignment import RoundPlan
+from .config import Config
+from .description import describe_setup
+from .downlink import Downlink, Update
+from .layout import unpack_flags
+from .noise import Arrival, NoiseEstimate
+from .optimizer import Optimizer
+from .round import Outcome, Round
+from .sampling import partition_sizes
+from .setup import new_model, set_up
+from .upload import Upload, check_upload, energy
+
+
+@dataclass(frozen=True)
+class Step:
+    update: Update | None  # None: every worker needs a snapshot
+    loss: float | None = None  # None: the round made no step
+    rate: float | None = None
+    gradient_norm: float | None = None
+
+
+class Trainer:
+    """Holds three float32 vectors, whatever the number of workers: parameters, replica and accumulator."""
+
+    def __init__(self, task: Task, config: Config) -> None:
+        self.config = config
+        self.setup = set_up(task, config)
+        self.layout = layout = self.setup.layout
+        self.description = describe_setup(self.setup)
+        with users_code("the task's initialize()"), torch.no_grad():
+            task.initialize(self.setup.model)
+
+        # The model's parameters become views of one vector, so that a 16-bit model takes small steps too.
+        self.parameters = torch.empty(layout.size, dtype=torch.float32)
+        for parameter, part in layout.views(self.parameters):
+            parameter.data = part.copy_(parameter.detach())
+        self.accumulator = torch.zeros_like(self.parameters)
+        self._gradients = list(layout.views(self.accumulator))
+        self.optimizer = Optimizer(self.setup, config.train)
+
+        self.codec = config.coding.uplink()
+        self.downlink = Downlink(self.parameters, config.coding.downlink_bits, config.train.seed)
+        self.codec.warm()
+        self.downlink.codec.warm()
+        self.noise = NoiseEstimate()
+        sizes = partition_sizes(config, self.setup.samples, layout.min_batch)
+        self.assigner = Assigner(config, layout.size, sizes, layout.min_batch)
+
+    @property
+    def rounds_done(self) -> int:
+        return self.downlink.version
+
+    def finish(self, closed: Round) -> Step:
+        """Drop the uploads that are not usable, learn from everyone's response, and step."""
+        for name, upload in list(closed.uploads.items()):
+            try:
+                check_upload(upload, closed.plan.assignments[name].bits, self.codec, self.layout)
+            except PayloadError as error:
+                outcome = Outcome.NON_FINITE if isinstance(error, NonFiniteError) else Outcome.INVALID
+                closed.reject(name, outcome, str(error))
+        for name, response in closed.responses.items():
+            self.assigner.observe(name, response)
+        return self._step(closed.plan, closed.uploads)
+
+    def _step(self, plan: RoundPlan, uploads: Mapping[str, Upload]) -> Step:
+        norm = math.sqrt(self._decode(plan, uploads)) if uploads else math.nan
+        if not math.isfinite(norm):  # nobody answered, or finite uploads overflowed in the sum
+            self.optimizer.end_round()
+            return Step(self.downlink.stand_still())
+
+        if self.config.train.clip and norm > self.config.train.clip:
+            self.accumulator *= self.config.train.clip / norm
+        flags = [unpack_flags(upload.used, len(self._gradients)) for upload in uploads.values()]
+        for (parameter, gradient), used in zip(self._gradients, zip(*flags, strict=True), strict=True):
+            parameter.grad = gradient if any(used) else None  # else it holds only the quantizer's noise
+        rate = self.optimizer.step(plan.round, plan.utility)
+        self.optimizer.end_round()
+        self._adopt_new_tensors()
+
+        shares = {name: plan.assignments[name].share for name in sorted(uploads)}
+        shares = {name: share / sum(shares.values()) for name, share in shares.items()}
+        buffers = self.layout.buffer_list.pack(self._average_buffers(shares, uploads))
+        try:
+            if not math.isfinite(energy(self.parameters)):
+                raise NonFiniteError
+            update = self.downlink.publish(buffers, scratch=self.accumulator.numpy())
+        except NonFiniteError:
+            raise Diverged(
+                f"the parameters are not finite after round {plan.round}. Lower train.lr, or set train.clip."
+            ) from None
+        return Step(update, sum(shares[name] * uploads[name].loss for name in shares), rate, norm)
+
+    def _decode(self, plan: RoundPlan, uploads: Mapping[str, Upload]) -> float:
+        """Leave Σ weight · Q(gradient) in the accumulator, and return its squared norm."""
+        total = self.accumulator.zero_().numpy()
+        arrivals = []
+        for name, weight in plan.decoder(sorted(uploads)).items():
+            decoded = self.codec.accumulate(uploads[name].payload, total, weight)
+            arrivals.append(Arrival(weight, plan.assignments[name].batch, uploads[name].energy, decoded))
+        total_energy = energy(self.accumulator)
+        self.noise.update(arrivals, total_energy)
+        return total_energy
+
+    def _adopt_new_tensors(self) -> None:
+        """Some optimizers assign `parameter.data` instead of changing it in place."""
+        for parameter, part in self.layout.views(self.parameters):
+            if parameter.data_ptr() != part.data_ptr():
+                parameter.data = part.copy_(parameter.detach())
+
+    def _average_buffers(
+        self, shares: Mapping[str, float], uploads: Mapping[str, Upload]
+    ) -> dict[str, torch.Tensor]:
+        """Floats become the mean by share of those who changed them. The rest follow the largest share."""
+        sums: dict[str, torch.Tensor] = {}
+        weights: dict[str, float] = {}
+        for worker in sorted(shares, key=shares.__getitem__):
+            for name, tensor in self.layout.buffer_list.unpack(uploads[worker].buffers).items():
+                if tensor.is_floating_point():
+                    sums[name] = tensor.double() * shares[worker] + sums.get(name, 0.0)
+                    weights[name] = weights.get(name, 0.0) + shares[worker]
+                else:
+                    sums[name] = tensor
+        buffers = self.layout.buffers()
+        with torch.no_grad():
+            return {
+                name: buffers[name].copy_(total / weights[name] if name in weights else total)
+                for name, total in sums.items()
+            }
+
+    def snapshot(self) -> Update:
+        return self.downlink.snapshot(self.layout.buffer_list.pack(self.layout.buffers()))
+
+    def frozen(self) -> bytes:
+        return self.layout.frozen_list.pack(self.layout.frozen)
+
+    def export(self) -> nn.Module:
+        """A model of the task's own types and ties, with today's values, that training will not touch."""
+        model = new_model(self.setup.task, self.config)
+        model.load_state_dict(self.setup.model.state_dict())
+        return model.eval()
+
+
+class Diverged(RunError):
+    """The parameters are lost, so there is nothing worth saving."""

@@ -1,0 +1,41 @@
+"""What a worker sends for one round, and the checks that it must pass to enter an estimate."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+
+from ..codec import Codec, NonFiniteError, PayloadError
+from .layout import Bytes, Layout, unpack_flags
+
+
+@dataclass(frozen=True)
+class Upload:
+    payload: Bytes  # the quantized gradient
+    buffers: Bytes  # those that the batch changed
+    used: bytes  # a flag for each trainable tensor that got a gradient
+    loss: float
+    energy: float  # ‖gradient‖² before quantizing
+
+
+def check_upload(upload: Upload, bits: int, codec: Codec, layout: Layout) -> None:
+    """Raise PayloadError, or its subclass NonFiniteError, unless the upload is whole and usable."""
+    codec.check(upload.payload, bits, layout.size)
+    unpack_flags(upload.used, len(layout.trainable))
+    if not math.isfinite(upload.loss) or not math.isfinite(upload.energy):
+        raise NonFiniteError("the loss or the gradient's norm is not finite")
+    if upload.energy < 0:
+        raise PayloadError("the gradient's squared norm is negative")
+    for name, tensor in layout.buffer_list.unpack(upload.buffers).items():
+        if tensor.is_floating_point() and not tensor.double().isfinite().all():
+            raise NonFiniteError(f'the buffer "{name}" is not finite')
+
+
+def energy(flat: torch.Tensor) -> float:
+    """‖flat‖², in float64 where float32 overflows."""
+    quick = float(torch.dot(flat, flat))
+    return (
+        quick
+        if math.isfinite(quick)
+        else sum(float(part.double().square().sum()) for part in torch.split(flat, 2**20))
+    )

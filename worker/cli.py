@@ -1,0 +1,88 @@
+"""The command line of `gc-worker`."""
+
+import asyncio
+import logging
+import os
+import socket
+import threading
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ..common.errors import InputError
+from ..common.logs import start_logging
+from ..common.program import leave
+from ..common.values import join_address, parse_address, parse_duration
+from ..proto.options import name_fault
+from .settings import Settings
+
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+
+@app.command()
+def work(
+    master: Annotated[
+        str, typer.Option(metavar="HOST:PORT", envvar="GRADCODE_MASTER", help="The master's address.")
+    ],
+    name: Annotated[
+        str | None,
+        typer.Option(envvar="GRADCODE_NAME", help="Unique in the run. Default: host name and process id."),
+    ] = None,
+    data_root: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Replaces task.root on this worker.")
+    ] = None,
+    task: Annotated[
+        str | None, typer.Option(metavar="MODULE:CLASS", help="Your own task, if the run has one.")
+    ] = None,
+    device: Annotated[str, typer.Option(metavar="D", help="Where the model runs, such as cuda:0.")] = "cpu",
+    threads: Annotated[int | None, typer.Option(min=1, metavar="N", help="PyTorch's threads.")] = None,
+    micro_batch: Annotated[
+        int | None,
+        typer.Option(min=1, metavar="N", help="Compute a batch in pieces of at most this many samples."),
+    ] = None,
+    delay: Annotated[
+        str,
+        typer.Option(metavar="SHIFT,MEAN", help="Rehearse a straggler: wait SHIFT plus an exponential time."),
+    ] = "0,0",
+    connect_timeout: Annotated[
+        str, typer.Option(metavar="SECONDS", help="Give up after this long without a master.")
+    ] = "600",
+    use_proxy: Annotated[
+        bool, typer.Option("--use-proxy", help="Connect through https_proxy or http_proxy.")
+    ] = False,
+    supervised: Annotated[bool, typer.Option("--supervised", hidden=True)] = False,
+) -> None:
+    """Compute gradients for a master. The run's settings come from there."""
+    name = f"{socket.gethostname()}-{os.getpid()}" if name is None else name
+    if fault := name_fault(name):
+        raise InputError(f"--name: {fault}.")
+    if delay.count(",") != 1:
+        raise InputError(f'--delay "{delay}" is not SHIFT,MEAN, as in 0.1,0.5.')
+    if data_root and not data_root.exists():
+        raise InputError(f"--data-root {data_root} does not exist.")
+    shift, mean = (parse_duration(part, "--delay") for part in delay.split(","))
+    settings = Settings(
+        master=join_address(*parse_address(master, "--master")),
+        name=name,
+        task=task,
+        data_root=data_root,
+        device=device,
+        threads=threads,
+        micro_batch=micro_batch,
+        delay=(shift, mean),
+        connect_timeout=parse_duration(connect_timeout, "--connect-timeout"),
+        use_proxy=use_proxy,
+    )
+    from .client import Client
+
+    start_logging(logging.WARNING if supervised else logging.INFO)
+    if supervised:
+        threading.Thread(target=_leave_with_parent, daemon=True).start()
+    asyncio.run(Client(settings).run())
+
+
+def _leave_with_parent() -> None:
+    """`gc-master demo` holds the other end of standard input, which closes however the demo ends."""
+    os.read(0, 1)
+    leave(1)

@@ -1,0 +1,136 @@
+"""One stay with the master: apply its updates, work on its newest assignment, and drop what goes stale."""
+
+import asyncio
+import logging
+import threading
+import time
+from collections.abc import Awaitable, Callable
+from typing import TYPE_CHECKING
+
+import grpc
+
+from ..common.threads import Lane
+from ..proto import gradcode_pb2 as pb
+from ..proto.chunks import Assembler, Window, split
+
+if TYPE_CHECKING:
+    from .engine import Engine
+
+log = logging.getLogger(__name__)
+
+Call = grpc.aio.StreamStreamCall[pb.FromWorker, pb.FromMaster]
+
+
+class Connection:
+    def __init__(
+        self, call: Call, build: Callable[[str], Awaitable["Engine"]], compute: Lane, updates: Lane
+    ) -> None:
+        self._call, self._build, self._compute, self._updates = call, build, compute, updates
+        self.welcomed = False
+        self._engine: Engine | None = None
+        self._tasks = asyncio.TaskGroup()
+        # One task writes, because cancelling a write would end the whole call. The window bounds this queue.
+        self._outbox: asyncio.Queue[pb.FromWorker] = asyncio.Queue()
+        self._window, self._window_moved = Window(), asyncio.Event()
+        self._received = 0
+        self._incoming: tuple[pb.Update.Header, Assembler] | None = None
+        self._in_step = True
+        self._job: tuple[pb.Assignment, asyncio.Task[None]] | None = None
+
+    async def run(self, hello: pb.Hello) -> pb.Finish | None:
+        """Returns the master's last word, or None if it hung up without one. Raises AioRpcError."""
+        self._send(pb.FromWorker(hello=hello))
+        try:
+            async with self._tasks:
+                self._tasks.create_task(self._write())
+                raise _Ended(await self._read())
+        except ExceptionGroup as group:
+            cause = group.exceptions[0]
+        if isinstance(cause, _Ended):
+            return cause.finish
+        raise cause
+
+    def _send(self, message: pb.FromWorker) -> None:
+        message.received = self._received
+        self._outbox.put_nowait(message)
+
+    async def _write(self) -> None:
+        try:
+            while True:
+                await self._call.write(await self._outbox.get())
+        except (grpc.RpcError, grpc.aio.BaseError, asyncio.InvalidStateError):
+            return  # the reading side finds out why
+
+    async def _read(self) -> pb.Finish | None:
+        while isinstance(message := await self._call.read(), pb.FromMaster):
+            body = message.WhichOneof("body")
+            self._window.received(message.received, time.monotonic(), prompt=body is None)
+            self._window_moved.set()
+            if body == "finish":
+                return message.finish
+            if body == "welcome":
+                self.welcomed = True
+                self._tasks.create_task(self._get_ready(message.welcome.config))
+            elif body == "ping":
+                self._send(pb.FromWorker(pong=pb.Ping()))
+            elif body == "update" and self._engine:
+                await self._update(self._engine, message.update)
+            elif body == "assignment" and self._engine:
+                self._abandon()
+                work = self._work(self._engine, message.assignment)
+                self._job = message.assignment, self._tasks.create_task(work)
+        return None
+
+    async def _get_ready(self, config: str) -> None:
+        self._engine = await self._build(config)
+        self._send(pb.FromWorker(ready=pb.Ready(description=self._engine.description)))
+
+    async def _update(self, engine: "Engine", chunk: pb.Update) -> None:
+        if chunk.HasField("header"):
+            self._incoming = chunk.header, Assembler(chunk.header.sizes)
+            if self._job and not self._job[0].trial and chunk.header.version >= self._job[0].round:
+                self._abandon()  # its round has ended
+        assert self._incoming
+        header, assembler = self._incoming
+        self._received += len(chunk.data)
+        parts = assembler.add(chunk.offset, chunk.data)
+        if parts is None or not (self._in_step or header.snapshot):
+            self._send(pb.FromWorker())
+            return
+        self._incoming = None
+        self._in_step = await self._updates.run(engine.apply, header, parts)
+        self._send(pb.FromWorker(applied=pb.Applied(version=header.version, out_of_step=not self._in_step)))
+
+    def _abandon(self) -> None:
+        if self._job and self._job[1].cancel():
+            self._send(pb.FromWorker(gave_up=pb.GaveUp(round=self._job[0].round)))
+        self._job = None
+
+    async def _work(self, engine: "Engine", assignment: pb.Assignment) -> None:
+        if delay := engine.delay(assignment):
+            await asyncio.sleep(delay)
+        stale = threading.Event()
+        try:
+            result = await self._compute.run(engine.compute, assignment, stale.is_set)
+        finally:
+            stale.set()
+        if isinstance(result, pb.GaveUp):
+            self._send(pb.FromWorker(gave_up=result))
+            return
+        header, parts = result
+        for offset, data in split(parts, self._window.chunk_size):
+            while not self._window.open:
+                self._window_moved.clear()
+                await self._window_moved.wait()
+            self._window.sent(len(data), time.monotonic())
+            chunk = pb.Upload(
+                header=None if offset else header, offset=offset, data=data, round=assignment.round
+            )
+            self._send(pb.FromWorker(upload=chunk))
+
+
+class _Ended(Exception):
+    """Leaves the task group, which cancels whatever is still running."""
+
+    def __init__(self, finish: pb.Finish | None) -> None:
+        self.finish = finish

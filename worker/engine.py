@@ -1,0 +1,109 @@
+"""The part of a worker that holds torch: messages in, arithmetic, messages out. Nothing here is async."""
+
+import logging
+import time
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from pydantic import ValidationError
+
+from ..codec import NonFiniteError
+from ..common.errors import InputError
+from ..proto import gradcode_pb2 as pb
+from ..proto.chunks import Bytes
+from ..tasks.loading import explain, find_task, is_built_in, load_task
+from ..training.assignment import Work
+from ..training.config import Config
+from ..training.description import describe_setup
+from ..training.downlink import Update
+from ..training.gradient import GradientComputer
+from ..training.replica import OutOfStep
+from ..training.seeds import Use, derive
+from ..training.setup import set_up
+from .settings import Settings
+
+log = logging.getLogger(__name__)
+
+Answer = tuple[pb.Upload.Header, tuple[Bytes, Bytes]]
+
+
+def prepare(settings: Settings) -> None:
+    """Check what can be checked without a master."""
+    if settings.threads:
+        torch.set_num_threads(settings.threads)
+    if settings.task:
+        find_task(settings.task)
+    try:
+        torch.zeros(1, device=settings.device).cpu()
+    except Exception as error:
+        raise InputError(
+            f'--device "{settings.device}" is not usable: {str(error).splitlines()[0]}'
+        ) from None
+
+
+class Engine:
+    def __init__(self, settings: Settings, config_json: str) -> None:
+        self.settings, self.config_json = settings, config_json
+        try:
+            config = Config.model_validate_json(config_json)
+        except ValidationError as error:
+            key = ".".join(map(str, error.errors()[0]["loc"][:2]))
+            raise InputError(f"this gradcode does not know the master's setting {key}. Upgrade it.") from None
+        if not settings.task and not is_built_in(config.task.name):
+            raise InputError(
+                f'the master trains the task "{config.task.name}", and a worker never imports what the '
+                f"master names. If you have that code and trust it, add: --task {config.task.name}"
+            )
+        options = config.task.options | ({"root": str(settings.data_root)} if settings.data_root else {})
+        setup = set_up(load_task(settings.task or config.task.name, options), config, settings.device)
+        self.description = describe_setup(setup).model_dump_json()
+        self.computer = GradientComputer(setup, config, settings.micro_batch)
+        self.computer.warm()
+        self._last_error = ""
+
+    def apply(self, header: pb.Update.Header, parts: list[memoryview]) -> bool:
+        """Whether the replica is now the master's."""
+        values, buffers, frozen = parts
+        update = Update(
+            header.version, header.snapshot, values, buffers, frozen, header.shrink, header.checksum
+        )
+        try:
+            self.computer.replica.apply(update)
+        except OutOfStep as error:
+            log.warning("%s; asking for a snapshot", error)
+            return False
+        return True
+
+    def delay(self, assignment: pb.Assignment) -> float:
+        shift, mean = self.settings.delay
+        return shift + (mean and np.random.default_rng(derive(assignment.seed, Use.DELAY)).exponential(mean))
+
+    def compute(self, assignment: pb.Assignment, stale: Callable[[], bool]) -> Answer | pb.GaveUp:
+        began, a = time.monotonic(), assignment
+        try:
+            work = Work(a.round, tuple(a.partitions), tuple(a.weights), a.batch, a.bits, a.seed)
+            upload = self.computer.compute(work, stale)
+        except Exception as error:
+            return self._failure(a.round, error)
+        if upload is None:
+            return pb.GaveUp(round=a.round)
+        parts = (upload.payload, upload.buffers)
+        header = pb.Upload.Header(
+            sizes=map(len, parts),
+            used=upload.used,
+            loss=upload.loss,
+            energy=upload.energy,
+            compute_seconds=time.monotonic() - began,
+        )
+        return header, parts
+
+    def _failure(self, number: int, error: Exception) -> pb.GaveUp:
+        non_finite = isinstance(error, NonFiniteError)
+        detail = str(error) if non_finite else explain(error)
+        if (kind := detail.partition(":")[0]) != self._last_error:
+            self._last_error = kind
+            ours = isinstance(error, NonFiniteError | InputError | OutOfStep)
+            log.warning("round %d failed: %s", number, detail, exc_info=None if ours else error)
+        reason = pb.GaveUp.NON_FINITE if non_finite else pb.GaveUp.ERROR
+        return pb.GaveUp(round=number, reason=reason, detail=detail[:1000].encode(errors="replace").decode())

@@ -1,0 +1,18 @@
+"""What a worker is told on its command line. Everything else comes from the master."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+
+@dataclass(frozen=True)
+class Settings:
+    master: str
+    name: str
+    task: str | None = None
+    data_root: Path | None = None
+    device: str = "cpu"
+    threads: int | None = None
+    micro_batch: int | None = None
+    delay: tuple[float, float] = (0.0, 0.0)  # shift, and the mean of an exponential wait
+    connect_timeout: float = 600.0
+    use_proxy: bool = False
