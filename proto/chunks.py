@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator, Sequence
 Bytes = bytes | bytearray | memoryview
 
 SMALLEST_WINDOW = 64 * 2**10
-FIRST_WINDOW = 256 * 2**10
 LARGEST_WINDOW = 64 * 2**20
 LARGEST_CHUNK = 2**20
 QUEUEING = 0.025  # seconds of data that may wait at the narrowest point of the link
@@ -70,7 +69,7 @@ class Window:
     """
 
     def __init__(self) -> None:
-        self.size = FIRST_WINDOW
+        self.size = SMALLEST_WINDOW
         self._sent = self._received = 0
         self._chunks: deque[tuple[int, int, float]] = deque()  # end offset, bytes then in flight, time
         self._shortest_trip = float("inf")
@@ -102,5 +101,5 @@ class Window:
         if room >= 1:
             size = max(self.size, in_flight * min(room, 2))
         else:
-            size = min(self.size, max(in_flight * room, 0.7 * self.size))
+            size = min(self.size, max(in_flight * room, self.size / 2))
         self.size = int(min(max(size, SMALLEST_WINDOW), LARGEST_WINDOW))

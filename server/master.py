@@ -145,7 +145,7 @@ class Master:
             joined = sum(state is not State.JOINING for state in states.values())
             if joined >= cluster.min_workers and State.READY in states.values():
                 if remind_at and self.updates.version:
-                    log.info("going on with %d workers", joined)
+                    log.info("going on; workers here: %d", joined)
                 self.waiting = False
                 return states
             self.waiting = True

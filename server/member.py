@@ -47,8 +47,10 @@ class Link:
     def confirmed(self, version: int, now: float, deadline: float, newest: int) -> None:
         while self._unconfirmed and self._unconfirmed[0][0] <= version:
             self.last_transfer = now - self._unconfirmed.popleft()[1]
-            slow = self.last_transfer > max(deadline, PATIENCE) and newest - version > 1
-            self.slow_transfers = self.slow_transfers + 1 if slow else 0
+            if self.last_transfer <= max(deadline, PATIENCE) or newest - version <= 1:
+                self.slow_transfers = 0
+            elif not self._unconfirmed:  # one pause that held up two transfers counts once
+                self.slow_transfers += 1
 
     def lose_step(self) -> None:
         self.version = None

@@ -5,6 +5,7 @@ import logging
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
@@ -41,6 +42,7 @@ async def serve(
     config: Config, places: Places, beside: Callable[[str], Awaitable[str]] | None = None
 ) -> None:
     """`beside` is started with the master's address. If it returns, the run stops for the reason given."""
+    asyncio.get_running_loop().set_exception_handler(_unless_cancelled)
     roster = Roster()
     metrics = Metrics(lambda: sum(member.admitted for member in list(roster.members.values())))
     service = Service(roster, metrics)
@@ -60,7 +62,14 @@ async def serve(
         await health_service.set(SERVICE, health_pb2.HealthCheckResponse.SERVING)
         await _train(master, service, folder, asyncio.ensure_future(beside(address)) if beside else None)
     finally:
+        service.hang_up()
         await server.stop(0.2)
+
+
+def _unless_cancelled(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    """grpc.aio reports each call that is still open when the server stops as if it were a fault."""
+    if not isinstance(context.get("exception"), asyncio.CancelledError):
+        loop.default_exception_handler(context)
 
 
 async def _listen(listen: str, service: Service) -> tuple[grpc.aio.Server, str, health.aio.HealthServicer]:

@@ -55,17 +55,24 @@ class Service(MasterServicer):
             self.roster.changed.clear()
             await wait_for(self.roster.changed, end - loop.time())
 
+    def hang_up(self) -> None:
+        """End every call without a farewell, so that the workers look for a master again."""
+        self.master = None
+        self._decided.set()
+        for member in self.roster.members.values():
+            member.dismissed.set()
+
     async def Join(self, request_iterator: AsyncIterator[pb.FromWorker], context: Context) -> None:  # type: ignore[override]
         name = ""
         try:
             hello = await self._hello(context)
             name = hello.name
             await self._decided.wait()
-            if self.master and not self._farewell:
-                await self._stay(self.master, await self.roster.enter(hello), context)
-            else:
+            if self._farewell is not None:
                 await context.write(pb.FromMaster(finish=self._farewell))
                 self._heard_the_end(name)
+            elif self.master:
+                await self._stay(self.master, await self.roster.enter(hello), context)
         except Refusal as refusal:
             reason = plain(f'worker "{plain(name, 300)}" refused: {refusal}', 1000)
             log.warning("%s", reason)

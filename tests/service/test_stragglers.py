@@ -70,7 +70,7 @@ def test_an_upload_that_cannot_finish_does_not_spoil_the_next_round(cluster):
         master.next_with("a")
         link.rate = 500_000
         start = len(master.rounds())
-        until(lambda: sum(r["loss"] is None for r in master.rounds()[start:]) >= 4)
+        until(lambda: sum(r["loss"] is None for r in master.rounds()[start:]) >= 6)
         link.rate = None
         assert max(record["bytes_up"] for record in master.rounds()[-2:]) < 1_000_000
         start = len(master.rounds())
