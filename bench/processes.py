@@ -2,20 +2,31 @@
 
 import json
 import os
-import socket
+import re
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 from typing import Any, Self
 
-BIN = Path(sys.executable).parent
+import grpc
+
+from gradcode.proto.gradcode_pb2 import RunStatus, StatusRequest
+from gradcode.proto.gradcode_pb2_grpc import MasterStub
+
+TESTS = Path(__file__).parent.parent / "tests"
+sys.path.append(str(TESTS))
+
+from cluster import BIN, free_address  # noqa: E402
+from relay import Relay  # noqa: E402
+
+__all__ = ["Relay", "Run", "memory"]
 
 
-def free_address() -> str:
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return f"127.0.0.1:{probe.getsockname()[1]}"
+def memory(process: subprocess.Popen[bytes], field: str) -> float:
+    """Megabytes, from Linux's account of the process: RssAnon for now, VmHWM for its peak."""
+    found = re.search(rf"{field}:\s+(\d+) kB", Path(f"/proc/{process.pid}/status").read_text())
+    return int(found[1]) * 1024 / 1e6 if found else 0.0
 
 
 class Run:
@@ -35,7 +46,7 @@ class Run:
         self._scratch.cleanup()
 
     def _start(self, log: str, program: str, *arguments: str) -> subprocess.Popen[bytes]:
-        environment = {**os.environ, "OMP_NUM_THREADS": "1"}
+        environment = {**os.environ, "OMP_NUM_THREADS": "1", "PYTHONPATH": str(TESTS)}
         with (self.folder / f"{log}.log").open("ab") as output:
             process = subprocess.Popen(
                 [BIN / program, *arguments],
@@ -54,6 +65,13 @@ class Run:
 
     def worker(self, name: str, *flags: str, address: str | None = None) -> subprocess.Popen[bytes]:
         return self._start(name, "gc-worker", "--master", address or self.address, "--name", name, *flags)
+
+    def status(self) -> RunStatus | None:
+        try:
+            with grpc.insecure_channel(self.address, [("grpc.use_local_subchannel_pool", 1)]) as channel:
+                return MasterStub(channel).Status(StatusRequest(), timeout=5)
+        except grpc.RpcError:
+            return None
 
     def log(self, name: str) -> str:
         return (self.folder / f"{name}.log").read_text()

@@ -27,3 +27,21 @@ def start_logging(level: int = logging.INFO) -> None:
     logger.handlers = [_Lines()]
     logger.setLevel(level)
     logger.propagate = False
+
+
+class Sparingly:
+    """For warnings that others can cause at will: the first few in each minute, then only a count."""
+
+    MOST = 20
+
+    def __init__(self, logger: logging.Logger) -> None:
+        self._logger, self._count, self._until = logger, 0, 0.0
+
+    def warn(self, message: str) -> None:
+        if time.monotonic() >= self._until:
+            if self._count > self.MOST:
+                self._logger.warning("%d more callers were refused", self._count - self.MOST)
+            self._count, self._until = 0, time.monotonic() + 60
+        self._count += 1
+        if self._count <= self.MOST:
+            self._logger.warning("%s", message)

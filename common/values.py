@@ -1,5 +1,6 @@
 """Durations and addresses, read as people write them."""
 
+import ipaddress
 import math
 import re
 
@@ -34,3 +35,11 @@ def parse_address(text: str, flag: str) -> tuple[str, int]:
 
 def join_address(host: str, port: int) -> str:
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
+def is_loopback(host: str) -> bool:
+    """Any other name counts as far away, whatever it resolves to today."""
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host.lower() == "localhost"

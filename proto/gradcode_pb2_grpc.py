@@ -39,6 +39,11 @@ class MasterStub:
                 request_serializer=gradcode_dot_proto_dot_gradcode__pb2.FromWorker.SerializeToString,
                 response_deserializer=gradcode_dot_proto_dot_gradcode__pb2.FromMaster.FromString,
                 _registered_method=True)
+        self.Status = channel.unary_unary(
+                '/gradcode.v1.Master/Status',
+                request_serializer=gradcode_dot_proto_dot_gradcode__pb2.StatusRequest.SerializeToString,
+                response_deserializer=gradcode_dot_proto_dot_gradcode__pb2.RunStatus.FromString,
+                _registered_method=True)
 
 
 class MasterServicer:
@@ -51,6 +56,12 @@ class MasterServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def Status(self, request, context):
+        """Missing associated documentation comment in .proto file."""
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_MasterServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -58,6 +69,11 @@ def add_MasterServicer_to_server(servicer, server):
                     servicer.Join,
                     request_deserializer=gradcode_dot_proto_dot_gradcode__pb2.FromWorker.FromString,
                     response_serializer=gradcode_dot_proto_dot_gradcode__pb2.FromMaster.SerializeToString,
+            ),
+            'Status': grpc.unary_unary_rpc_method_handler(
+                    servicer.Status,
+                    request_deserializer=gradcode_dot_proto_dot_gradcode__pb2.StatusRequest.FromString,
+                    response_serializer=gradcode_dot_proto_dot_gradcode__pb2.RunStatus.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -87,6 +103,33 @@ class Master:
             '/gradcode.v1.Master/Join',
             gradcode_dot_proto_dot_gradcode__pb2.FromWorker.SerializeToString,
             gradcode_dot_proto_dot_gradcode__pb2.FromMaster.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Status(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/gradcode.v1.Master/Status',
+            gradcode_dot_proto_dot_gradcode__pb2.StatusRequest.SerializeToString,
+            gradcode_dot_proto_dot_gradcode__pb2.RunStatus.FromString,
             options,
             channel_credentials,
             insecure,

@@ -35,12 +35,14 @@ class MasterStub:
     def __new__(cls, channel: _aio.Channel) -> MasterAsyncStub: ...
     Join: _grpc.StreamStreamMultiCallable[_gradcode_pb2.FromWorker, _gradcode_pb2.FromMaster]
     """A worker's whole stay: Hello, Welcome, Ready, then rounds until Finish."""
+    Status: _grpc.UnaryUnaryMultiCallable[_gradcode_pb2.StatusRequest, _gradcode_pb2.RunStatus]
 
 @_typing.type_check_only
 class MasterAsyncStub(MasterStub):
     def __init__(self, channel: _aio.Channel) -> None: ...
     Join: _aio.StreamStreamMultiCallable[_gradcode_pb2.FromWorker, _gradcode_pb2.FromMaster]  # type: ignore[assignment]
     """A worker's whole stay: Hello, Welcome, Ready, then rounds until Finish."""
+    Status: _aio.UnaryUnaryMultiCallable[_gradcode_pb2.StatusRequest, _gradcode_pb2.RunStatus]  # type: ignore[assignment]
 
 class MasterServicer(metaclass=_abc_1.ABCMeta):
     @_abc_1.abstractmethod
@@ -50,5 +52,12 @@ class MasterServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_gradcode_pb2.FromMaster], _abc.AsyncIterator[_gradcode_pb2.FromMaster]]:
         """A worker's whole stay: Hello, Welcome, Ready, then rounds until Finish."""
+
+    @_abc_1.abstractmethod
+    def Status(
+        self,
+        request: _gradcode_pb2.StatusRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_gradcode_pb2.RunStatus, _abc.Awaitable[_gradcode_pb2.RunStatus]]: ...
 
 def add_MasterServicer_to_server(servicer: MasterServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

@@ -3,6 +3,7 @@
 PROTOCOL = 1
 SERVICE = "gradcode.v1.Master"
 MAX_MESSAGE = 8 * 2**20
+HELLO_TIMEOUT = 10.0  # seconds for the handshake, and again for the first message
 MAX_NAME = 253  # a host name's limit
 
 Options = list[tuple[str, int]]
@@ -32,6 +33,8 @@ def master_options() -> Options:
         *_shared(ping_every=10, ping_timeout=20),
         ("grpc.so_reuseport", 0),  # or a second master would silently share the port
         ("grpc.http2.min_ping_interval_without_data_ms", 1000),
+        ("grpc.server_handshake_timeout_ms", int(HELLO_TIMEOUT * 1000)),
+        ("grpc.max_connection_idle_ms", 60_000),  # for a connection with no call
     ]
 
 

@@ -1,6 +1,7 @@
 """The commands of `gc-master`. Each imports what it needs, so that `--help` and `plan` do without torch."""
 
 import asyncio
+import os
 from pathlib import Path
 from typing import Annotated
 
@@ -8,7 +9,10 @@ import typer
 
 from ..common.errors import InputError
 from ..common.logs import start_logging
+from ..proto import flags
+from .certs_command import certs_command
 from .plan_command import plan_command
+from .status_command import status_command
 
 app = typer.Typer(
     help="Train one PyTorch model on machines that are unequal, unreliable and far apart.",
@@ -19,7 +23,11 @@ app = typer.Typer(
 )
 
 ConfigFile = Annotated[
-    Path | None, typer.Argument(metavar="[CONFIG]", help="A TOML file. Without one, the task is digits.")
+    Path | None,
+    typer.Argument(
+        metavar="[CONFIG]",
+        help="A TOML file. Default: the settings of the run being resumed, or else digits.",
+    ),
 ]
 Overrides = Annotated[
     list[str] | None,
@@ -42,15 +50,37 @@ def serve(
     metrics_listen: MetricsListen = None,
     run_dir: RunDir = None,
     overrides: Overrides = None,
+    tls_cert: flags.TlsCert = None,
+    tls_key: flags.TlsKey = None,
+    tls_client_ca: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="PEM", envvar="GRADCODE_TLS_CLIENT_CA", help="Admit only certificates from this CA."
+        ),
+    ] = None,
+    token_file: flags.TokenFile = None,
+    insecure: Annotated[
+        bool,
+        typer.Option("--insecure", help="Listen beyond loopback without TLS and a way to tell who calls."),
+    ] = False,
 ) -> None:
-    """Run the master. Workers join it with `gc-worker --master HOST:PORT`."""
+    """Run the master, or resume the run in --run-dir. Workers join with `gc-worker --master HOST:PORT`."""
+    from ..proto.credentials import load_credentials
     from ..training.config_file import load_config
-
-    settings = load_config(config, overrides or [])
-    from .serve import Places, serve
+    from .access import check_exposure
 
     start_logging()
-    asyncio.run(serve(settings, Places(listen, metrics_listen, run_dir)))
+    settings = load_config(config or _saved_config(run_dir), overrides or [])
+    credentials = load_credentials(token_file, tls_cert, tls_key, tls_client_ca, ca_flag="--tls-client-ca")
+    check_exposure(listen, credentials, insecure=insecure)
+    from .serve import Places, serve
+
+    asyncio.run(serve(settings, Places(listen, metrics_listen, run_dir, credentials)))
+
+
+def _saved_config(run_dir: Path | None) -> Path | None:
+    """A run that is resumed without a CONFIG keeps its own."""
+    return saved if run_dir and os.path.isfile(saved := run_dir / "config.json") else None
 
 
 @app.command()
@@ -64,9 +94,10 @@ def demo(
     """Run a master and workers of unequal speed on this machine."""
     from ..training.config_file import load_config
 
-    settings = load_config(config, overrides or [])
-    if "min_workers" not in settings.cluster.model_fields_set:
-        settings = load_config(config, [*(overrides or []), f"cluster.min_workers={workers}"])
+    source, overrides = config or _saved_config(run_dir), overrides or []
+    if not config or "min_workers" not in load_config(config, overrides).cluster.model_fields_set:
+        overrides = [f"cluster.min_workers={workers}", *overrides]
+    settings = load_config(source, overrides)
     if settings.cluster.min_workers > workers:
         raise InputError(
             f"cluster.min_workers is {settings.cluster.min_workers}, and --workers is {workers}."
@@ -78,3 +109,5 @@ def demo(
 
 
 app.command("plan")(plan_command)
+app.command("status")(status_command)
+app.command("certs")(certs_command)

@@ -2,10 +2,13 @@
 
 import asyncio
 import contextlib
+import os
+import secrets
 import subprocess
 import sys
 from pathlib import Path
 
+from ..proto.credentials import TOKEN_VARIABLE, Credentials
 from ..tasks.loading import is_built_in
 from ..training.config import Config
 from .serve import Places, serve
@@ -20,6 +23,9 @@ def delay(index: int, count: int) -> str:
 
 async def demo(config: Config, count: int, metrics_listen: str | None, run_dir: Path | None) -> None:
     workers: list[subprocess.Popen[bytes]] = []
+    token = secrets.token_urlsafe(32)  # other users of this machine can reach loopback too
+    environment = {key: value for key, value in os.environ.items() if not key.startswith("GRADCODE_")}
+    environment[TOKEN_VARIABLE] = token
 
     async def run_workers(address: str) -> str:
         command = [sys.executable, "-P", "-m", "gradcode.worker", "--master", address, "--threads", "1"]
@@ -27,14 +33,18 @@ async def demo(config: Config, count: int, metrics_listen: str | None, run_dir: 
         for i in range(count):
             own = ["--name", f"worker-{i + 1:0{len(str(count))}}", "--delay", delay(i, count)]
             # Its own process group keeps Ctrl-C for us. However we end, the pipe closes and ends the worker.
-            workers.append(subprocess.Popen(command + own, stdin=subprocess.PIPE, process_group=0))
+            workers.append(
+                subprocess.Popen(command + own, env=environment, stdin=subprocess.PIPE, process_group=0)
+            )
         while sum(not worker.poll() for worker in workers) >= config.cluster.min_workers:
             await asyncio.sleep(0.2)
         codes = ", ".join(str(worker.returncode) for worker in workers if worker.returncode)
         return f"too few workers are left (they ended with {codes})"
 
     try:
-        await serve(config, Places("127.0.0.1:0", metrics_listen, run_dir), beside=run_workers)
+        await serve(
+            config, Places("127.0.0.1:0", metrics_listen, run_dir, Credentials(token)), beside=run_workers
+        )
     finally:
         for worker in workers:
             with contextlib.suppress(ProcessLookupError):

@@ -4,13 +4,14 @@ import asyncio
 import logging
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 
 from ..common.errors import RunError
 from ..common.text import duration
 from ..common.threads import Lane, wait_for
 from ..training.assignment import Response, RoundPlan
 from ..training.downlink import UpdateLog
+from ..training.layout import Bytes
 from ..training.round import Outcome, Round
 from ..training.trainer import Step, Trainer
 from ..training.upload import Upload
@@ -32,7 +33,7 @@ class Master:
     """Everything here runs on the event loop. The trainer is touched only from `lane`."""
 
     def __init__(
-        self, trainer: Trainer, lane: Lane, roster: Roster, metrics: Metrics, totals: Totals
+        self, trainer: Trainer, lane: Lane, roster: Roster, metrics: Metrics, totals: Totals, frozen: Bytes
     ) -> None:
         self.trainer, self.lane, self.roster, self.metrics, self.totals = (
             trainer,
@@ -46,7 +47,7 @@ class Master:
         self.float32_size = 4 * layout.size
         self.updates = UpdateLog(self.float32_size + layout.buffer_list.largest, trainer.rounds_done)
         self.snapshots = Snapshots(trainer.snapshot, lane, self.updates)
-        self.frozen = trainer.frozen()
+        self.frozen = frozen
         self.clock = Clock()
         self.traffic = Traffic()
         self.notices = Notices()
@@ -79,7 +80,7 @@ class Master:
             current.reject(member.name, outcome, error)
             self._check_complete(current)
         elif outcome is not Outcome.LEFT:
-            self.notices.error(member.name, number, outcome, error)
+            self.notices.error(member, number, outcome, error)
             self._afterthoughts.append((member.name, Response(pending.assignment, math.inf)))
 
     def abandoned(self, member: Member, number: int) -> None:
@@ -114,7 +115,7 @@ class Master:
         now, newest = self.clock.now(), self.updates.version
         return {name: m.link.state(now, self.deadline, newest) for name, m in self.roster.members.items()}
 
-    async def run(self, on_round: Callable[[RoundRecord], asyncio.Future[None]]) -> None:
+    async def run(self, on_round: Callable[[RoundRecord], Awaitable[None]]) -> None:
         """Returns when all rounds are done, or after `stop`. Raises RunError if the run cannot go on."""
         ticking = asyncio.create_task(self.clock.tick())
         try:
@@ -129,8 +130,9 @@ class Master:
                 await on_round(self._record(closed, step, time.monotonic() - began, states))
                 if self._streak.add(closed, stepped=step.loss is not None):
                     await self.lane.run(self.trainer.assigner.double_deadline, closed.plan)
-            if not self.stopping and self._streak.length and not self.totals.steps:
-                raise RunError(f"no round had a usable gradient: {self._streak.cause()}")
+            if not self.stopping and not self.totals.steps:
+                cause = self._streak.cause() if self._streak.length else "raise train.rounds to try again."
+                raise RunError(f"no round had a usable gradient: {cause}")
         finally:
             ticking.cancel()
 
@@ -217,6 +219,7 @@ class Master:
         self.totals.add(record)
         self.metrics.add(record, present=self.roster.members)
         for name, error in closed.errors.items():
-            if closed.outcomes[name] is not Outcome.LEFT:
-                self.notices.error(name, record.round, closed.outcomes[name], error)
+            member = self.roster.members.get(name) or self.roster.departed.get(name)
+            if member and closed.outcomes[name] is not Outcome.LEFT:
+                self.notices.error(member, record.round, closed.outcomes[name], error)
         return record

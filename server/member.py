@@ -10,7 +10,8 @@ from ..training.assignment import Assignment
 PATIENCE = 1.0  # seconds; a transfer this quick never counts as falling behind, however short the rounds are
 MOST_UNCONFIRMED = 2
 MOST_UNANSWERED = 8
-SLOW_TRANSFERS = 3  # in a row, before a link is said not to keep up
+STRIKES = 2  # slow transfers in a row that gained no ground, before a link is said not to keep up
+LONGEST_REST = 60.0
 
 
 class State(StrEnum):
@@ -27,15 +28,15 @@ class Link:
     def __init__(self) -> None:
         self.version: int | None = None  # None: it needs a snapshot
         self.last_transfer: float | None = None  # seconds
-        self.slow_transfers = 0
+        self.rest_until = 0.0  # a link that cannot keep up leaves our bandwidth to the others meanwhile
+        self._slow = False
+        self._strikes = 0
         self._unconfirmed: deque[tuple[int, float]] = deque()  # version, and when its transfer began
         self._heard = 0.0
 
     @property
     def has_room(self) -> bool:
-        return len(self._unconfirmed) < (
-            1 if self.slow_transfers or self.last_transfer is None else MOST_UNCONFIRMED
-        )
+        return len(self._unconfirmed) < (1 if self._slow or self.last_transfer is None else MOST_UNCONFIRMED)
 
     def heard(self, now: float) -> None:
         self._heard = now
@@ -46,11 +47,14 @@ class Link:
 
     def confirmed(self, version: int, now: float, deadline: float, newest: int) -> None:
         while self._unconfirmed and self._unconfirmed[0][0] <= version:
-            self.last_transfer = now - self._unconfirmed.popleft()[1]
-            if self.last_transfer <= max(deadline, PATIENCE) or newest - version <= 1:
-                self.slow_transfers = 0
-            elif not self._unconfirmed:  # one pause that held up two transfers counts once
-                self.slow_transfers += 1
+            before, seconds = self.last_transfer or 0.0, now - self._unconfirmed.popleft()[1]
+            slow = seconds > max(deadline, PATIENCE) and newest - version > 1
+            stuck = slow and self._slow and seconds > 0.9 * before
+            self.last_transfer, self._slow, self._strikes = seconds, slow, self._strikes + 1 if stuck else 0
+            # It takes two transfers to see whether a link gains ground, so it rests after every second one.
+            self.rest_until = (
+                now + min(3 * seconds, LONGEST_REST) if stuck and self._strikes % STRIKES == 0 else 0.0
+            )
 
     def lose_step(self) -> None:
         self.version = None
@@ -61,12 +65,12 @@ class Link:
             return State.JOINING
         if not self._unconfirmed and self.version is not None and newest - self.version <= 1:
             return State.READY
-        if self.slow_transfers >= SLOW_TRANSFERS:
+        if self._strikes >= STRIKES:
             return State.LINK_TOO_SLOW
         limit = max(deadline, 3 * min(self.last_transfer, PATIENCE))
         if self._unconfirmed and now - self._unconfirmed[0][1] >= limit:
             return State.SILENT if now - self._heard >= limit else State.CATCHING_UP
-        return State.CATCHING_UP if self.slow_transfers or self.version is None else State.READY
+        return State.CATCHING_UP if self._slow or self.version is None else State.READY
 
 
 @dataclass(frozen=True)
@@ -87,6 +91,8 @@ class Member:
     heard: asyncio.Event = field(default_factory=asyncio.Event)
     dismissed: asyncio.Event = field(default_factory=asyncio.Event)
     ping_due: bool = False
+    error: str = ""  # its newest
+    left_at: float = 0.0
 
     def assign(self, assignment: Assignment, now: float) -> None:
         if self.unsent:

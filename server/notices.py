@@ -3,24 +3,24 @@
 import logging
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ..training.round import Outcome
-from .member import State
+from .member import Member, State
 
 log = logging.getLogger(__name__)
 
 REPEAT_AFTER = 30.0
+MOST_KINDS = 10
 SILENT_FOR = 2.0  # seconds; a shorter silence is ordinary straggling
 WORDS = {Outcome.NON_FINITE: "had a non-finite upload", Outcome.INVALID: "sent an invalid upload"}
 
 
 @dataclass
 class _Worker:
-    error: str = ""
     errors: int = 0
     logged_at: float = -REPEAT_AFTER
-    logged_error: str = ""
+    kinds: set[str] = field(default_factory=set)  # of error, that the log has had
     state: State = State.JOINING
     since: float = 0.0
     told: bool = False
@@ -30,15 +30,17 @@ class Notices:
     def __init__(self) -> None:
         self._workers: dict[str, _Worker] = {}
 
-    def last_error(self, name: str) -> str:
-        return self._workers[name].error if name in self._workers else ""
-
-    def error(self, name: str, number: int, outcome: Outcome, error: str) -> None:
+    def error(self, member: Member, number: int, outcome: Outcome, error: str) -> None:
+        name, member.error = member.name, f"round {number}: {error}"
         worker, now = self._workers.setdefault(name, _Worker()), time.monotonic()
-        worker.error, worker.errors = f"round {number}: {error}", worker.errors + 1
+        worker.errors += 1
         kind = error.partition(":")[0]
-        if now - worker.logged_at >= REPEAT_AFTER or (kind != worker.logged_error and worker.errors <= 10):
-            worker.logged_at, worker.logged_error = now, kind
+        if now - worker.logged_at >= REPEAT_AFTER or (
+            kind not in worker.kinds and len(worker.kinds) < MOST_KINDS
+        ):
+            worker.logged_at = now
+            if len(worker.kinds) < MOST_KINDS:
+                worker.kinds.add(kind)
             count = f" ({worker.errors} failures so far)" if worker.errors > 1 else ""
             log.warning(
                 'worker "%s" %s in round %d: %s%s', name, WORDS.get(outcome, "failed"), number, error, count

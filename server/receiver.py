@@ -53,6 +53,8 @@ class Receiver:
         member.wake.set()
 
     def _admit(self, ready: pb.Ready) -> None:
+        if ready.error:
+            raise Refusal(StatusCode.FAILED_PRECONDITION, ready.error[:LONGEST_ERROR])
         try:
             theirs = Description.model_validate_json(ready.description)
         except ValidationError:

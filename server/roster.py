@@ -13,7 +13,7 @@ from .member import Member
 
 log = logging.getLogger(__name__)
 
-MAX_WORKERS = 4096
+REMEMBERED = 100  # workers that left
 NAMESAKE_TIMEOUT = 3.0
 RECENTLY = 60.0
 
@@ -24,21 +24,25 @@ class Refusal(Exception):
         self.code = code
 
 
+def check_hello(hello: pb.Hello) -> None:
+    if hello.protocol != PROTOCOL:
+        raise Refusal(
+            StatusCode.FAILED_PRECONDITION,
+            f"it speaks protocol {hello.protocol} and the master speaks {PROTOCOL}. "
+            "Install the same gradcode on both.",
+        )
+    if fault := name_fault(hello.name):
+        raise Refusal(StatusCode.INVALID_ARGUMENT, f"{fault}.")
+
+
 class Roster:
-    def __init__(self) -> None:
+    def __init__(self, max_workers: int) -> None:
+        self.max_workers = max_workers
         self.members: dict[str, Member] = {}
         self.changed = asyncio.Event()
-        self._departed: dict[str, float] = {}
+        self.departed: dict[str, Member] = {}
 
     async def enter(self, hello: pb.Hello) -> Member:
-        if hello.protocol != PROTOCOL:
-            raise Refusal(
-                StatusCode.FAILED_PRECONDITION,
-                f"it speaks protocol {hello.protocol} and the master speaks {PROTOCOL}. "
-                "Install the same gradcode on both.",
-            )
-        if fault := name_fault(hello.name):
-            raise Refusal(StatusCode.INVALID_ARGUMENT, f"{fault}.")
         while namesake := self.members.get(hello.name):
             # The old connection of a worker that was restarted can look open for a while. Ask it.
             if namesake.instance != hello.instance[:64] and await self._answers(namesake):
@@ -48,12 +52,13 @@ class Roster:
                 )
             namesake.dismissed.set()
             self.leave(namesake)
-        if len(self.members) >= MAX_WORKERS:
+        if len(self.members) >= self.max_workers:
             raise Refusal(
-                StatusCode.RESOURCE_EXHAUSTED, f"the master has its limit of {MAX_WORKERS} workers."
+                StatusCode.RESOURCE_EXHAUSTED,
+                f"the master is full (cluster.max_workers = {self.max_workers}).",
             )
         member = self.members[hello.name] = Member(hello.name, hello.instance[:64])
-        self._departed.pop(member.name, None)
+        self.departed.pop(member.name, None)
         return member
 
     async def _answers(self, member: Member) -> bool:
@@ -66,11 +71,12 @@ class Roster:
         if self.members.get(member.name) is member:
             del self.members[member.name]
             member.heard.set()
-            if member.admitted:
-                self._departed[member.name] = time.monotonic()
-                if len(self._departed) > MAX_WORKERS:
-                    del self._departed[next(iter(self._departed))]
+            if member.admitted or member.error:
+                member.left_at, self.departed[member.name] = time.monotonic(), member
+                if len(self.departed) > REMEMBERED:
+                    del self.departed[next(iter(self.departed))]
             self.changed.set()
 
     def recently_left(self) -> list[str]:
-        return [name for name, when in self._departed.items() if time.monotonic() - when < RECENTLY]
+        now = time.monotonic()
+        return [m.name for m in self.departed.values() if m.admitted and now - m.left_at < RECENTLY]

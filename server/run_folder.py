@@ -1,7 +1,12 @@
-"""The folder that holds everything about one run."""
+"""The folder that holds everything about one run: lock it, resume from it, and leave the results in it."""
 
+import fcntl
+import itertools
+import json
 import logging
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from safetensors import SafetensorError
@@ -9,41 +14,109 @@ from safetensors.torch import save_model
 from torch import nn
 
 from ..common.errors import InputError, RunError
+from ..common.files import replacing
 from ..training.config import Config
-from .files import replacing
-from .records import RoundRecord, Summary
+from ..training.config_file import load_config
+from ..training.state import restore
+from ..training.trainer import Trainer
+from .checkpoints import Checkpoints
+from .records import Summary, Totals
+from .round_log import RoundLog
 
 log = logging.getLogger(__name__)
 
 
-def new_path() -> Path:
+def _new_path() -> Path:
     stamp = time.strftime("%Y%m%d-%H%M%S")
-    names = (stamp if n == 1 else f"{stamp}-{n}" for n in range(1, 10**6))
-    return next(path for name in names if not (path := Path("runs", name)).exists())
+    for n in itertools.count(1):
+        path = Path("runs", stamp if n == 1 else f"{stamp}-{n}")
+        path.parent.mkdir(exist_ok=True)
+        with suppress(FileExistsError):
+            path.mkdir()
+            break
+    return path
+
+
+@contextmanager
+def _usable(path: Path | None) -> Iterator[None]:
+    try:
+        yield
+    except BlockingIOError:
+        raise InputError(f"another master is using {path}. Stop it, or choose another --run-dir.") from None
+    except OSError as error:
+        raise InputError(
+            f"cannot use {path or 'runs'} for the run: {error.strerror}. Check --run-dir."
+        ) from None
 
 
 class RunFolder:
-    def __init__(self, path: Path, config: Config) -> None:
-        self.path = path
-        if (path / "rounds.jsonl").exists():
-            raise InputError(f"{path} already holds a run. Choose another --run-dir.")
-        try:
-            path.mkdir(parents=True, exist_ok=True)
-            (path / "config.json").write_text(config.to_json() + "\n", encoding="utf-8")
-            self._rounds = (path / "rounds.jsonl").open("ab", buffering=0)
-        except OSError as error:
-            raise InputError(f"cannot use {path} as the run folder: {error.strerror}.") from None
+    def __init__(self, path: Path | None, config: Config) -> None:
+        """Holds the folder until this process ends, however it ends."""
+        self.config = config
+        with _usable(path):
+            self.path = path or _new_path()
+            self.path.mkdir(parents=True, exist_ok=True)
+            self._lock = (self.path / ".lock").open("ab")
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        self.checkpoints = Checkpoints(self.path / "checkpoints", config.train.keep_checkpoints)
 
-    def append(self, record: RoundRecord) -> None:
-        self._rounds.write(record.model_dump_json().encode() + b"\n")
+    def resume(self, trainer: Trainer) -> tuple[Totals, RoundLog]:
+        """Bring the trainer to the newest intact checkpoint, if any. A refusal changes nothing."""
+        with _usable(self.path):
+            state, damaged = self.checkpoints.newest()
+            try:
+                if state:
+                    restore(trainer, state)
+                else:
+                    self._check_fresh_start()
+            except InputError as why:
+                raise InputError(
+                    f"cannot resume the run in {self.path}: {why} Or choose another --run-dir."
+                ) from None
+            if state:
+                log.info("resuming after round %d", trainer.rounds_done)
+                self._tell_changes(Config.model_validate(state.values["config"]))
+            for folder in damaged:
+                self.checkpoints.set_aside(folder)
+            with replacing(self.path / "config.json") as partial:
+                partial.write_text(json.dumps(json.loads(self.config.to_json()), indent=2) + "\n")
+            totals = Totals.model_validate(state.values["totals"]) if state else Totals()
+            return totals, RoundLog(self.path / "rounds.jsonl", trainer.rounds_done)
+
+    def _check_fresh_start(self) -> None:
+        rounds = self.path / "rounds.jsonl"
+        started = rounds.exists() and rounds.stat().st_size > 0
+        if (self.path / "model.safetensors").exists():
+            raise InputError("it has a model but no checkpoint. Move the model away to start again.")
+        if (
+            started
+            and load_config(self.path / "config.json").task.model_dump() != self.config.task.model_dump()
+        ):
+            raise InputError("it has other settings under [task].")
+        if started:
+            log.warning("%s has no checkpoint yet, so the run starts again from round 1", self.path)
+
+    def _tell_changes(self, before: Config) -> None:
+        old, new = before.model_dump(), self.config.model_dump()
+        for section in new:
+            for key in sorted(old[section].keys() | new[section].keys()):
+                if (was := old[section].get(key)) != (now := new[section].get(key)):
+                    log.info("%s.%s was %s, and is now %s", section, key, json.dumps(was), json.dumps(now))
 
     def save_model(self, model: nn.Module) -> None:
-        try:
-            with replacing(self.path / "model.safetensors") as partial:
-                save_model(model, str(partial))
-        except (OSError, SafetensorError) as error:
-            raise RunError(f"cannot write {self.path / 'model.safetensors'}: {error}") from None
+        with self._writing("model.safetensors") as partial:
+            save_model(model, str(partial))
 
     def save_summary(self, summary: Summary) -> None:
-        with replacing(self.path / "summary.json") as partial:
+        with self._writing("summary.json") as partial:
             partial.write_text(summary.model_dump_json(indent=2) + "\n", encoding="utf-8")
+
+    @contextmanager
+    def _writing(self, name: str) -> Iterator[Path]:
+        try:
+            with replacing(self.path / name) as partial:
+                yield partial
+        except (OSError, SafetensorError) as error:
+            raise RunError(
+                f"cannot write {self.path / name}: {error}. Resume the run to try again."
+            ) from None

@@ -13,9 +13,7 @@ from ..proto import gradcode_pb2 as pb
 from ..proto.chunks import Window, split
 from ..training.downlink import Update
 from .master import Master
-from .member import SLOW_TRANSFERS, Member
-
-LONGEST_REST = 60.0
+from .member import Member
 
 
 class Sender:
@@ -28,7 +26,6 @@ class Sender:
         self.receipt_due = False
         self.farewell: pb.Finish | None = None
         self._has_frozen = False
-        self._rest_until = 0.0
 
     async def run(self) -> None:
         """Returns once the farewell is sent."""
@@ -38,10 +35,7 @@ class Sender:
             member.wake.clear()
             work = member.unsent
             behind = member.admitted and (link.version is None or link.version < self.master.updates.version)
-            # A link that cannot keep up is tried only now and then, which leaves our bandwidth to others.
-            rest = (
-                0.0 if self.master.waiting or not link.slow_transfers else self._rest_until - time.monotonic()
-            )
+            rest = 0.0 if self.master.waiting else link.rest_until - self.master.clock.now()
             if work and link.version is not None and link.version >= work.round - 1:
                 await self._send_assignment()
             elif behind and (work or (link.has_room and rest <= 0)):
@@ -90,8 +84,6 @@ class Sender:
             async with master.snapshots.borrow() as snapshot:
                 await self._transfer([replace(snapshot, frozen=b"" if self._has_frozen else master.frozen)])
                 self._has_frozen = True
-        if link.slow_transfers >= SLOW_TRANSFERS - 1:
-            self._rest_until = time.monotonic() + min(LONGEST_REST, 3 * (link.last_transfer or 0))
 
     async def _transfer(self, updates: list[Update]) -> None:
         master, member = self.master, self.member

@@ -1,7 +1,10 @@
 """One run of the master, from opening its port to dismissing its workers."""
 
 import asyncio
+import contextlib
 import logging
+import os
+import resource
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,22 +13,22 @@ from typing import Any
 import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 
-from ..common.errors import InputError, RunError
-from ..common.program import STOP_SIGNALS
+from ..common.errors import RunError
+from ..common.program import STOP_SIGNALS, exit_on_signal
 from ..common.threads import Lane
-from ..common.values import join_address, parse_address
+from ..proto.credentials import Credentials
 from ..proto.gradcode_pb2_grpc import add_MasterServicer_to_server
 from ..proto.options import SERVICE, master_options
 from ..tasks.loading import load_task
 from ..training.config import Config
 from ..training.evaluation import evaluate
 from ..training.trainer import Diverged, Trainer
+from .access import TokenCheck, open_port
 from .display import print_summary, show_progress
+from .keeper import Keeper
 from .master import Master
-from .metrics import Metrics
-from .records import Summary, Totals
-from .roster import Roster
-from .run_folder import RunFolder, new_path
+from .records import Summary
+from .run_folder import RunFolder
 from .service import Service
 
 log = logging.getLogger(__name__)
@@ -36,6 +39,7 @@ class Places:
     listen: str
     metrics_listen: str | None
     run_dir: Path | None
+    credentials: Credentials
 
 
 async def serve(
@@ -43,24 +47,32 @@ async def serve(
 ) -> None:
     """`beside` is started with the master's address. If it returns, the run stops for the reason given."""
     asyncio.get_running_loop().set_exception_handler(_unless_cancelled)
-    roster = Roster()
-    metrics = Metrics(lambda: sum(member.admitted for member in list(roster.members.values())))
-    service = Service(roster, metrics)
-    server, address, health_service = await _listen(places.listen, service)
+    # A folder that exists is locked at once. A new one waits for the task to load, so a mistake leaves none.
+    folder = RunFolder(places.run_dir, config) if places.run_dir and os.path.exists(places.run_dir) else None
+    service = Service(config)
+    server, address, health_service = await _listen(places, service)
     try:
         if places.metrics_listen:
-            log.info("metrics on http://%s/metrics", metrics.serve(places.metrics_listen))
+            log.info("metrics on http://%s/metrics", service.metrics.serve(places.metrics_listen))
         lane = Lane("trainer")
         trainer = await lane.run(lambda: Trainer(load_task(config.task.name, config.task.options), config))
-        folder = RunFolder(places.run_dir or new_path(), config)
-        master = Master(trainer, lane, roster, metrics, Totals())
+        folder = folder or RunFolder(places.run_dir, config)
         log.info(
             'task "%s": %s parameters, %s samples; the run folder is %s',
             *(config.task.name, f"{trainer.layout.size:,}", f"{trainer.setup.samples:,}", folder.path),
         )
+        totals, rounds = await lane.run(folder.resume, trainer)
+        master = Master(
+            trainer, lane, service.roster, service.metrics, totals, await lane.run(trainer.frozen)
+        )
+        keeper = Keeper(master, folder.checkpoints, rounds)
+        if totals.rounds >= config.train.rounds:
+            log.info("this run has done its %d rounds. Raise train.rounds to go on", totals.rounds)
+            beside = None
         service.open(master)
         await health_service.set(SERVICE, health_pb2.HealthCheckResponse.SERVING)
-        await _train(master, service, folder, asyncio.ensure_future(beside(address)) if beside else None)
+        failure = await _train(master, keeper, asyncio.ensure_future(beside(address)) if beside else None)
+        await _end(master, service, folder, failure)
     finally:
         service.hang_up()
         await server.stop(0.2)
@@ -72,51 +84,59 @@ def _unless_cancelled(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) 
         loop.default_exception_handler(context)
 
 
-async def _listen(listen: str, service: Service) -> tuple[grpc.aio.Server, str, health.aio.HealthServicer]:
-    host, port = parse_address(listen, "--listen")
-    server = grpc.aio.server(options=master_options())
+async def _listen(places: Places, service: Service) -> tuple[grpc.aio.Server, str, health.aio.HealthServicer]:
+    with contextlib.suppress(ValueError, OSError):  # each worker is a file, and the usual soft limit is 1,024
+        most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    token = places.credentials.token
+    server = grpc.aio.server(options=master_options(), interceptors=[TokenCheck(token)] if token else [])
     add_MasterServicer_to_server(service, server)
     health_service = health.aio.HealthServicer()
     await health_service.set(SERVICE, health_pb2.HealthCheckResponse.NOT_SERVING)
     health_pb2_grpc.add_HealthServicer_to_server(health_service, server)
-    try:
-        address = join_address(host, server.add_insecure_port(join_address(host, port)))
-    except RuntimeError:
-        raise InputError(
-            f"cannot listen on {listen}: it is in use, or is not this machine's. Choose another --listen."
-        ) from None
+    address = open_port(server, places.listen, places.credentials)
     await server.start()
     log.info("listening on %s", address)
     return server, address, health_service
 
 
-async def _train(
-    master: Master, service: Service, folder: RunFolder, beside: asyncio.Future[str] | None
-) -> None:
+async def _train(master: Master, keeper: Keeper, beside: asyncio.Future[str] | None) -> RunError | None:
+    """Returns why the run failed, if it did. Raises RunError if it was only interrupted."""
     stopped_by: list[str] = []
 
     def stop(reason: str) -> None:
         stopped_by.append(reason)
         master.stop()
 
+    loop = asyncio.get_running_loop()
     for number in STOP_SIGNALS:
-        asyncio.get_running_loop().add_signal_handler(number, stop, f"stopped by {number.name}")
+        loop.add_signal_handler(number, stop, f"stopped by {number.name}")
     if beside:
         beside.add_done_callback(lambda done: None if done.cancelled() else stop(done.result()))
 
     rounds, failure = master.config.train.rounds, None
     progress = asyncio.create_task(show_progress(master.totals, rounds, master.states))
     try:
-        await master.run(lambda record: master.lane.run(folder.append, record))
+        await master.run(keeper.after_round)
     except RunError as error:
         failure = error
     finally:
         progress.cancel()
         await asyncio.wait([progress])
 
-    if not failure and master.totals.rounds < rounds:
+    await (keeper.settle() if isinstance(failure, Diverged) else keeper.save_now())
+    exit_on_signal(1)  # whatever is left to do, a resume can do again
+    if stopped_by and not failure and master.totals.rounds < rounds:
         # The workers are not dismissed: they wait for this master to come back.
-        raise RunError(f"{stopped_by[0]} after round {master.totals.rounds} of {rounds}.")
+        folder = keeper.checkpoints.path.parent
+        raise RunError(
+            f"{stopped_by[0]} after round {master.totals.rounds} of {rounds}. "
+            f"To go on from round {keeper.saved + 1}, start again with --run-dir {folder}"
+        )
+    return failure
+
+
+async def _end(master: Master, service: Service, folder: RunFolder, failure: RunError | None) -> None:
     dismissing = asyncio.create_task(service.dismiss(str(failure or "")))
     try:
         await master.lane.run(_save, master, folder, failure)
@@ -132,7 +152,7 @@ def _save(master: Master, folder: RunFolder, failure: RunError | None) -> None:
     error = str(failure) if failure else None
     summary = Summary(**dict(master.totals), parameters=trainer.layout.size, metrics={}, error=error)
     try:
-        if not isinstance(failure, Diverged):
+        if trainer.rounds_done and not isinstance(failure, Diverged):
             model = trainer.export()
             folder.save_model(model)
             if not failure:

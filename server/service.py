@@ -6,31 +6,51 @@ from collections.abc import AsyncIterator
 from typing import Any
 
 import grpc
+from google.protobuf.message import DecodeError
 from grpc import StatusCode
 
-from ..common.text import plain
+from ..common.logs import Sparingly
+from ..common.text import duration, plain
 from ..common.threads import wait_for
 from ..proto import gradcode_pb2 as pb
 from ..proto.gradcode_pb2_grpc import MasterServicer
+from ..proto.options import HELLO_TIMEOUT, MAX_NAME
+from ..training.config import Config
 from .master import Master
 from .member import Member
 from .metrics import Metrics
 from .receiver import Receiver
-from .roster import Refusal, Roster
+from .roster import Refusal, Roster, check_hello
 from .sender import Sender
+from .status import run_status
 
 log = logging.getLogger(__name__)
 
-HELLO_TIMEOUT = 10.0
+SPARE_CALLS = 64  # beyond cluster.max_workers, that may be waiting to be let in
 SHORTEST_GRACE = 1.0
 LONGEST_GRACE = 5.0
 
 Context = grpc.aio.ServicerContext[Any, Any]
 
 
+async def _read(context: Context) -> pb.FromWorker | None:
+    """None at the end of the stream."""
+    try:
+        message = await context.read()
+    except DecodeError:
+        raise Refusal(
+            StatusCode.INVALID_ARGUMENT, "it sent something that is not of this protocol."
+        ) from None
+    return message if isinstance(message, pb.FromWorker) else None
+
+
 class Service(MasterServicer):
-    def __init__(self, roster: Roster, metrics: Metrics) -> None:
-        self.roster, self.metrics = roster, metrics
+    def __init__(self, config: Config) -> None:
+        self.config = config
+        self.roster = roster = Roster(config.cluster.max_workers)
+        self.metrics = Metrics(lambda: sum(member.admitted for member in list(roster.members.values())))
+        self._greeting = 0
+        self._refusals = Sparingly(log)
         self.master: Master | None = None
         self._decided = asyncio.Event()  # there is a master, or there will be none
         self._farewell: pb.Finish | None = None
@@ -62,29 +82,40 @@ class Service(MasterServicer):
         for member in self.roster.members.values():
             member.dismissed.set()
 
+    async def Status(self, request: pb.StatusRequest, context: Context) -> pb.RunStatus:
+        return run_status(self.config, self.master, finished=self._farewell is not None)
+
     async def Join(self, request_iterator: AsyncIterator[pb.FromWorker], context: Context) -> None:  # type: ignore[override]
+        if self._greeting >= self.config.cluster.max_workers + SPARE_CALLS:
+            await context.abort(StatusCode.UNAVAILABLE, "too many connections are waiting to join")
         name = ""
         try:
             hello = await self._hello(context)
             name = hello.name
-            await self._decided.wait()
             if self._farewell is not None:
                 await context.write(pb.FromMaster(finish=self._farewell))
                 self._heard_the_end(name)
             elif self.master:
                 await self._stay(self.master, await self.roster.enter(hello), context)
         except Refusal as refusal:
-            reason = plain(f'worker "{plain(name, 300)}" refused: {refusal}', 1000)
-            log.warning("%s", reason)
+            who = f'worker "{plain(name, MAX_NAME)}"' if name else f"the caller at {context.peer()}"
+            reason = plain(f"{who} refused: {refusal}", 1000)
+            self._refusals.warn(reason)
             await context.abort(refusal.code, reason)
 
     async def _hello(self, context: Context) -> pb.Hello:
+        """Returns once the master has loaded its task, or will not."""
+        self._greeting += 1
         try:
-            first = await asyncio.wait_for(context.read(), HELLO_TIMEOUT)
+            first = await asyncio.wait_for(_read(context), HELLO_TIMEOUT)
+            if first is None or not first.HasField("hello"):
+                raise Refusal(StatusCode.INVALID_ARGUMENT, "its first message is not a readable Hello.")
+            check_hello(first.hello)
+            await self._decided.wait()
         except TimeoutError:
             raise Refusal(StatusCode.DEADLINE_EXCEEDED, f"it said nothing for {HELLO_TIMEOUT:g} s.") from None
-        if not isinstance(first, pb.FromWorker) or not first.HasField("hello"):
-            raise Refusal(StatusCode.INVALID_ARGUMENT, "its first message is not Hello.")
+        finally:
+            self._greeting -= 1
         return first.hello
 
     async def _stay(self, master: Master, member: Member, context: Context) -> None:
@@ -93,11 +124,14 @@ class Service(MasterServicer):
         self._senders.add(sender)
         reading = asyncio.create_task(self._read(Receiver(master, member, sender), context))
         writing = asyncio.create_task(self._write(sender, reading))
-        dismissed = asyncio.create_task(member.dismissed.wait())
+        dismissed = asyncio.create_task(self._watch(member))
         try:
             done, _ = await asyncio.wait([reading, writing, dismissed], return_when=asyncio.FIRST_COMPLETED)
             for task in done:
                 task.result()
+        except Refusal as refusal:
+            member.error = f"refused: {refusal}"
+            raise
         finally:
             for task in (reading, writing, dismissed):
                 task.cancel()
@@ -112,8 +146,16 @@ class Service(MasterServicer):
                 log.info('worker "%s" left', member.name)
 
     async def _read(self, receiver: Receiver, context: Context) -> None:
-        while isinstance(message := await context.read(), pb.FromWorker):
+        while (message := await _read(context)) is not None:
             receiver.handle(message)
+
+    async def _watch(self, member: Member) -> None:
+        """Returns when the member is dismissed, and refuses one that never gets ready."""
+        limit = self.config.cluster.join_timeout
+        if not await wait_for(member.dismissed, limit) and not member.admitted:
+            reason = f"it was not ready within cluster.join_timeout ({duration(limit)})."
+            raise Refusal(StatusCode.FAILED_PRECONDITION, reason)
+        await member.dismissed.wait()
 
     async def _write(self, sender: Sender, reading: asyncio.Task[None]) -> None:
         try:

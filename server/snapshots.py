@@ -22,8 +22,9 @@ class Snapshots:
         self._returned = asyncio.Event()
 
     def expire(self) -> None:
-        """Let go of the latest snapshot once the updates no longer lead on from it."""
-        if self._latest and self._updates.since(self._latest.version) is None:
+        """After a round, keep the latest snapshot only if it is being sent and updates lead on from it."""
+        latest = self._latest
+        if latest and (latest.version not in self._senders or self._updates.since(latest.version) is None):
             self._latest = None
 
     async def latest(self) -> Update:

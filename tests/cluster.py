@@ -12,7 +12,11 @@ import time
 import urllib.request
 from pathlib import Path
 
+import grpc
 from prometheus_client.parser import text_string_to_metric_families
+
+from gradcode.proto.gradcode_pb2 import StatusRequest
+from gradcode.proto.gradcode_pb2_grpc import MasterStub
 
 TESTS = Path(__file__).parent
 BIN = Path(sys.executable).parent
@@ -119,6 +123,12 @@ class Master(Process):
             lambda r: [(w["name"], w["on_time"]) for w in r["workers"]] == [(n, True) for n in sorted(names)]
         )
 
+    def status(self):
+        with grpc.insecure_channel(self.address) as channel:
+            status = MasterStub(channel).Status(StatusRequest(), timeout=PATIENCE)
+        workers = [{"name": w.name, "state": w.state, "error": w.error} for w in status.workers]
+        return {"state": status.state, "workers": workers}
+
     def summary(self):
         return json.loads((self.run_dir / "summary.json").read_text())
 
@@ -149,6 +159,12 @@ class Cluster:
     def worker(self, address, name, *flags, task="toys:Regression", env=None):
         own = ["--task", task] if task else []
         return self.run("gc-worker", "--master", address, "--name", name, *own, *flags, env=env)
+
+    def pair(self, *settings, task="toys:Regression", flags=(), worker_env=None):
+        """A master and the worker "a", started side by side."""
+        address = free_address()
+        master = self.master(*settings, task=task, listen=address)
+        return master, self.worker(address, "a", *flags, task=task, env=worker_env)
 
     def close(self):
         for process in self.processes:

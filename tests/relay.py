@@ -9,8 +9,7 @@ import time
 class Relay:
     def __init__(self, target, bytes_per_second=None):
         self.target, self.rate = target, bytes_per_second
-        self.cut_after = None  # bytes towards the master
-        self.cuts = 0
+        self.cut_inside_upload = False
         self._sockets, self._silenced = [], set()
         self._listener = socket.create_server(("127.0.0.1", 0))
         self.address = f"127.0.0.1:{self._listener.getsockname()[1]}"
@@ -54,11 +53,10 @@ class Relay:
     def _carry(self, source, sink, upwards):
         with contextlib.suppress(OSError):
             while data := source.recv(4096 if self.rate else 65536):
-                if upwards and self.cut_after is not None:
-                    self.cut_after -= len(data)
-                    if self.cut_after < 0:
-                        self.cut_after, self.cuts = None, self.cuts + 1
-                        self.cut()
+                if upwards and self.cut_inside_upload and len(data) > 6000:  # nothing else is so long
+                    self.cut_inside_upload = False
+                    sink.sendall(data[:-5000])
+                    self.cut()
                 if self.rate:
                     time.sleep(len(data) / self.rate)
                 if source not in self._silenced:

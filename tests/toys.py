@@ -50,6 +50,23 @@ class Wide(Regression):
         return super().loss(model, batch) + model.ballast[:10].square().sum()
 
 
+class Deep(Regression):
+    """Any number of large tensors, each with a dense gradient."""
+
+    def __init__(self, layers):
+        super().__init__()
+        self.layers = layers
+
+    def model(self):
+        return nn.ParameterList(torch.rand(10_000_000) for _ in range(self.layers))
+
+    def loss(self, model, batch):
+        return sum(torch.dot(layer, layer) for layer in model) / 2
+
+    def evaluate(self, model):
+        return {}
+
+
 class Normalised(Regression):
     def model(self):
         return nn.Sequential(

@@ -2,7 +2,7 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -57,6 +57,9 @@ class Assigner:
     def observe_overhead(self, seconds: float) -> None:
         """The master's own time in a round. It falls at once and rises slowly, past any one slow step."""
         self.overhead = min(seconds, 0.9 * self.overhead + 0.1 * seconds)
+
+    def restore(self, histories: Mapping[str, FloatArray]) -> None:
+        self.histories.update({name: History(rows) for name, rows in histories.items()})
 
     def double_deadline(self, plan: RoundPlan) -> None:
         self._raised = min(2 * plan.deadline, self.config.cluster.max_deadline), plan.round + RAISED_FOR

@@ -82,6 +82,7 @@ class TrainConfig(Section):
     two_track: Positive | None = Field(default=None, description=POSITIVE)
     seed: Whole = Field(default=0, description=WHOLE)
     checkpoint_every: Count = Field(default=100, description=COUNT)
+    keep_checkpoints: Count = Field(default=3, description=COUNT)
 
 
 class CodingConfig(Section):
@@ -109,6 +110,8 @@ class CodingConfig(Section):
 
 class ClusterConfig(Section):
     min_workers: Count = Field(default=1, description=COUNT)
+    max_workers: Count = Field(default=4096, description=COUNT)
+    join_timeout: Seconds = Field(default=3600, description=SECONDS)
     deadline: Annotated[Seconds | Literal["auto"], Word] = Field(
         default="auto", description=f'"auto" or {SECONDS}'
     )
@@ -146,6 +149,8 @@ class Config(Section):
             raise ValueError(f"coding.downlink_bits must be from 1 to 8, or 32, not {coding.downlink_bits}.")
         if train.two_track and train.optimizer == "sgd":
             raise ValueError('train.two_track is for "adam" and "adamw", and train.optimizer is "sgd".')
+        if cluster.min_workers > cluster.max_workers:
+            raise ValueError(f"cluster.min_workers ({cluster.min_workers}) is more than cluster.max_workers.")
         limited = "max_deadline" in cluster.model_fields_set
         if limited and cluster.deadline != "auto" and cluster.deadline > cluster.max_deadline:
             raise ValueError(

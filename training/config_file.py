@@ -1,6 +1,8 @@
-"""Read a config from a TOML file and `--set` overrides. Any fault becomes one line that names the key."""
+"""Read a config from a TOML file, or a run folder's JSON, and `--set` overrides.
 
-import codecs
+Any fault becomes one line that names the key.
+"""
+
 import json
 import tomllib
 from collections.abc import Sequence
@@ -11,6 +13,7 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from ..common.errors import InputError
+from ..common.files import read_text
 from ..common.text import suggestion
 from .config import Config
 
@@ -39,18 +42,11 @@ def load_config(path: Path | None = None, overrides: Sequence[str] = ()) -> Conf
 
 
 def _read(path: Path) -> dict[str, Any]:
+    text = read_text(path)
     try:
-        raw = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}.") from None
-    try:
-        text = raw.decode(_encoding(raw))
-    except UnicodeDecodeError as error:
-        line = raw[: error.start].count(b"\n") + 1
-        raise InputError(f"{path}: line {line} is not valid {error.encoding}. Save it as UTF-8.") from None
-    text = text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
-    try:
-        return tomllib.loads(text)
+        return dict(json.loads(text)) if path.suffix == ".json" else tomllib.loads(text)
+    except (json.JSONDecodeError, TypeError) as error:
+        raise InputError(f"{path}: not a valid JSON object: {error}.") from None
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         _, _, place = str(error).partition("(at line ")
         quoted = text.split("\n")[int(place.split(",")[0]) - 1].strip() if place else ""
@@ -58,17 +54,6 @@ def _read(path: Path) -> dict[str, Any]:
         raise InputError(
             f"{path}: not valid TOML: {error}{': ' * bool(quoted)}{quoted[:100]}.{hint}"
         ) from None
-
-
-def _encoding(raw: bytes) -> str:
-    """From the byte-order mark or, since TOML has no NUL, from where the zero bytes are."""
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    if 0 in raw[:2]:
-        return "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    return "utf-8"
 
 
 def _override(values: dict[str, Any], text: str) -> str:

@@ -43,14 +43,14 @@ def checksum(replica: Float32Array) -> int:
 
 
 class Downlink:
-    def __init__(self, parameters: torch.Tensor, bits: int, seed: int, version: int = 0) -> None:
-        self.bits, self.seed, self.version = bits, seed, version
+    def __init__(self, parameters: torch.Tensor, bits: int, seed: int) -> None:
+        self.bits, self.seed, self.version = bits, seed, 0
         self.parameters: Float32Array = parameters.numpy()
         self.replica = self.parameters if bits == EXACT else self.parameters.copy()
         self.checksum = checksum(self.replica)
         self.codec = codecs.get("rotated")
 
-    def publish(self, buffers: bytes, scratch: Float32Array) -> Update | None:
+    def publish(self, buffers: Bytes, scratch: Float32Array) -> Update | None:
         """The update after a step, or None where only a snapshot will do."""
         self.version += 1
         if self.bits == EXACT:
@@ -67,8 +67,16 @@ class Downlink:
         self.version += 1
         return Update(self.version, False, b"", b"", checksum=self.checksum)
 
-    def snapshot(self, buffers: bytes) -> Update:
-        return Update(self.version, True, self.replica.tobytes(), buffers, checksum=self.checksum)
+    def restore(self, version: int, replica: torch.Tensor | None) -> None:
+        """After the parameters were restored. Without a saved replica, it starts equal to them."""
+        self.version = version
+        if self.bits != EXACT:
+            self.replica[:] = self.parameters if replica is None else replica.numpy()
+        self.checksum = checksum(self.replica)
+
+    def snapshot(self, buffers: Bytes) -> Update:
+        """NumPy copies without the GIL, which `tobytes` would hold for seconds on a large model."""
+        return Update(self.version, True, self.replica.copy().data.cast("B"), buffers, checksum=self.checksum)
 
 
 class UpdateLog:

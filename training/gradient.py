@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,17 @@ class GradientComputer:
         self.sampler = Sampler(config, setup.samples, setup.layout.min_batch, micro_batch)
         self.codec = config.coding.uplink()
         self.device = next(iter(setup.layout.trainable.values())).device
-        self._gradient = torch.zeros(setup.layout.size, dtype=torch.float32)
+        self._gradient = torch.zeros(setup.layout.size, dtype=torch.float32, device=self.device)
+        self._used = [False] * len(setup.layout.trainable)
+        for index, (parameter, part) in enumerate(setup.layout.views(self._gradient)):
+            hook: Any = parameter.register_post_accumulate_grad_hook
+            hook(partial(self._collect, index, part))
+
+    def _collect(self, index: int, part: torch.Tensor, parameter: torch.Tensor) -> None:
+        """Move each gradient into the flat vector as it appears, so that only one copy is ever whole."""
+        if parameter.grad is not None:
+            part.add_(parameter.grad.to_dense())
+            parameter.grad, self._used[index] = None, True
 
     def warm(self) -> None:
         """Pay for compiling and lazy imports before the first timed round."""
@@ -44,7 +55,8 @@ class GradientComputer:
         """None if the work went stale on the way. Raises NonFiniteError rather than send a NaN."""
         layout = self.setup.layout
         before = self.replica.load()
-        self.setup.model.zero_grad(set_to_none=True)
+        self._gradient.zero_()
+        self._used = [False] * len(self._used)
         seed = derive(work.seed, Use.MODEL)
         seed_globals(seed)
         if self.device.type != "cpu":
@@ -59,16 +71,10 @@ class GradientComputer:
         if not math.isfinite(loss):
             raise NonFiniteError(f"the loss is {loss}")
 
-        used = []
-        for parameter, part in layout.views(self._gradient):
-            used.append(parameter.grad is not None)
-            if parameter.grad is None:
-                part.zero_()
-            else:
-                part.copy_(parameter.grad.to_dense())
-        payload = self.codec.encode(self._gradient.numpy(), work.bits, derive(work.seed, Use.QUANTIZER))
+        gradient = self._gradient.cpu()
+        payload = self.codec.encode(gradient.numpy(), work.bits, derive(work.seed, Use.QUANTIZER))
         changed = layout.buffer_list.pack(self._changed_buffers(before))
-        return Upload(payload, changed, pack_flags(used), loss, energy(self._gradient))
+        return Upload(payload, changed, pack_flags(self._used), loss, energy(gradient))
 
     def _backward(self, indices: IntArray, weight: float) -> float:
         task, dataset = self.setup.task, self.setup.dataset

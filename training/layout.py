@@ -41,11 +41,12 @@ class TensorList:
         self.sizes = [tensor.numel() * tensor.element_size() for tensor in tensors.values()]
         self.largest = (len(self.names) + 7) // 8 + sum(self.sizes)
 
-    def pack(self, tensors: Mapping[str, torch.Tensor]) -> bytes:
+    def pack(self, tensors: Mapping[str, torch.Tensor]) -> Bytes:
         if not tensors:
             return b""
-        values = [raw(tensors[name]).numpy().data for name in self.names if name in tensors]
-        return b"".join([pack_flags([name in tensors for name in self.names]), *values])
+        flags = np.packbits([name in tensors for name in self.names])
+        values = [raw(tensors[name]).numpy() for name in self.names if name in tensors]
+        return np.concatenate([flags, *values]).data
 
     def unpack(self, data: Bytes) -> dict[str, torch.Tensor]:
         if not data:

@@ -5,6 +5,7 @@ import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 
@@ -57,6 +58,7 @@ class Optimizer:
                 log.warning(
                     "the task has its own %s(), which replaces train.%s", method, ", train.".join(unused)
                 )
+        self._own = own is not None
         self.multiplier = 1.0
         self._told_of_cap = False
 
@@ -77,6 +79,22 @@ class Optimizer:
         if self.scheduler:
             with warnings.catch_warnings(action="ignore", category=UserWarning):
                 self.scheduler.step()
+
+    @property
+    def kind(self) -> str:
+        return type(self.torch).__name__
+
+    def restore(self, state: dict[str, Any], rounds_done: int) -> None:
+        """Settings come from today's config. A task's own optimizer keeps all but the rate, for it may
+        hold state among them.
+        """
+        for _ in range(rounds_done if self.scheduler else 0):
+            self.end_round()  # replaying needs no pickled scheduler
+        groups = self.torch.state_dict()["param_groups"]
+        if self._own:
+            rates = [{key: group[key] for key in ("lr", "initial_lr") if key in group} for group in groups]
+            groups = [saved | rate for saved, rate in zip(state["param_groups"], rates, strict=True)]
+        self.torch.load_state_dict({"state": state["state"], "param_groups": groups})
 
     @contextmanager
     def _scaled(self, factor: float, multiplier: float) -> Iterator[None]:

@@ -16,7 +16,7 @@ from .assignment import RoundPlan
 from .config import Config
 from .description import describe_setup
 from .downlink import Downlink, Update
-from .layout import unpack_flags
+from .layout import Bytes, unpack_flags
 from .noise import Arrival, NoiseEstimate
 from .optimizer import Optimizer
 from .round import Outcome, Round
@@ -144,7 +144,7 @@ class Trainer:
     def snapshot(self) -> Update:
         return self.downlink.snapshot(self.layout.buffer_list.pack(self.layout.buffers()))
 
-    def frozen(self) -> bytes:
+    def frozen(self) -> Bytes:
         return self.layout.frozen_list.pack(self.layout.frozen)
 
     def export(self) -> nn.Module:

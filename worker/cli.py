@@ -13,8 +13,11 @@ import typer
 from ..common.errors import InputError
 from ..common.logs import start_logging
 from ..common.program import leave
-from ..common.values import join_address, parse_address, parse_duration
+from ..common.values import parse_duration
+from ..proto import flags
+from ..proto.credentials import load_credentials
 from ..proto.options import name_fault
+from ..proto.remote import Remote
 from .settings import Settings
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -22,9 +25,7 @@ app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_mar
 
 @app.command()
 def work(
-    master: Annotated[
-        str, typer.Option(metavar="HOST:PORT", envvar="GRADCODE_MASTER", help="The master's address.")
-    ],
+    master: flags.Master,
     name: Annotated[
         str | None,
         typer.Option(envvar="GRADCODE_NAME", help="Unique in the run. Default: host name and process id."),
@@ -48,9 +49,14 @@ def work(
     connect_timeout: Annotated[
         str, typer.Option(metavar="SECONDS", help="Give up after this long without a master.")
     ] = "600",
-    use_proxy: Annotated[
-        bool, typer.Option("--use-proxy", help="Connect through https_proxy or http_proxy.")
-    ] = False,
+    tls: flags.Tls = False,
+    tls_ca: flags.TlsCa = None,
+    tls_cert: flags.TlsCert = None,
+    tls_key: flags.TlsKey = None,
+    tls_server_name: flags.TlsServerName = None,
+    token_file: flags.TokenFile = None,
+    insecure: flags.Insecure = False,
+    use_proxy: flags.UseProxy = False,
     supervised: Annotated[bool, typer.Option("--supervised", hidden=True)] = False,
 ) -> None:
     """Compute gradients for a master. The run's settings come from there."""
@@ -62,8 +68,11 @@ def work(
     if data_root and not data_root.exists():
         raise InputError(f"--data-root {data_root} does not exist.")
     shift, mean = (parse_duration(part, "--delay") for part in delay.split(","))
+    secrets = load_credentials(token_file, tls_cert, tls_key, tls_ca)
     settings = Settings(
-        master=join_address(*parse_address(master, "--master")),
+        master=Remote(
+            master, secrets, tls=tls, server_name=tls_server_name, insecure=insecure, use_proxy=use_proxy
+        ),
         name=name,
         task=task,
         data_root=data_root,
@@ -72,7 +81,6 @@ def work(
         micro_batch=micro_batch,
         delay=(shift, mean),
         connect_timeout=parse_duration(connect_timeout, "--connect-timeout"),
-        use_proxy=use_proxy,
     )
     from .client import Client
 

@@ -1,7 +1,6 @@
 """One stay with the master: apply its updates, work on its newest assignment, and drop what goes stale."""
 
 import asyncio
-import logging
 import threading
 import time
 from collections.abc import Awaitable, Callable
@@ -9,6 +8,8 @@ from typing import TYPE_CHECKING
 
 import grpc
 
+from ..common.errors import describe
+from ..common.text import plain
 from ..common.threads import Lane
 from ..proto import gradcode_pb2 as pb
 from ..proto.chunks import Assembler, Window, split
@@ -16,7 +17,6 @@ from ..proto.chunks import Assembler, Window, split
 if TYPE_CHECKING:
     from .engine import Engine
 
-log = logging.getLogger(__name__)
 
 Call = grpc.aio.StreamStreamCall[pb.FromWorker, pb.FromMaster]
 
@@ -27,6 +27,7 @@ class Connection:
     ) -> None:
         self._call, self._build, self._compute, self._updates = call, build, compute, updates
         self.welcomed = False
+        self.failure: Exception | None = None  # of building the task
         self._engine: Engine | None = None
         self._tasks = asyncio.TaskGroup()
         # One task writes, because cancelling a write would end the whole call. The window bounds this queue.
@@ -82,8 +83,13 @@ class Connection:
         return None
 
     async def _get_ready(self, config: str) -> None:
-        self._engine = await self._build(config)
-        self._send(pb.FromWorker(ready=pb.Ready(description=self._engine.description)))
+        try:
+            self._engine = await self._build(config)
+            ready = pb.Ready(description=self._engine.description)
+        except Exception as error:
+            self.failure = error
+            ready = pb.Ready(error=plain(describe(error)))  # the master logs it, and refuses us
+        self._send(pb.FromWorker(ready=ready))
 
     async def _update(self, engine: "Engine", chunk: pb.Update) -> None:
         if chunk.HasField("header"):

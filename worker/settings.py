@@ -3,10 +3,12 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from ..proto.remote import Remote
+
 
 @dataclass(frozen=True)
 class Settings:
-    master: str
+    master: Remote
     name: str
     task: str | None = None
     data_root: Path | None = None
@@ -15,4 +17,3 @@ class Settings:
     micro_batch: int | None = None
     delay: tuple[float, float] = (0.0, 0.0)  # shift, and the mean of an exponential wait
     connect_timeout: float = 600.0
-    use_proxy: bool = False

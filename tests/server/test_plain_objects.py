@@ -35,12 +35,21 @@ def test_a_link_is_joining_then_ready_then_silent():
     assert link.state(1.6, 0.5, 3) is State.CATCHING_UP
 
 
+def test_a_link_that_gains_ground_is_left_to_catch_up():
+    link, now = Link(), 0
+    for n, seconds in enumerate([32, 16, 8, 4, 2]):
+        transfer(link, 100 * n, now, seconds, newest=100 * n + 100)
+        now += seconds
+        assert (link.state(now, 0.5, 100 * n + 100), link.rest_until) == (State.CATCHING_UP, 0)
+
+
 def test_a_link_that_keeps_falling_behind_is_named_and_may_recover():
     link = Link()
     for n in range(3):
         assert link.state(5 * n, 0.5, 50 * n) is not State.LINK_TOO_SLOW
         transfer(link, 50 * n, 5 * n, 5, newest=50 * n + 50)
     assert link.state(15, 0.5, 150) is State.LINK_TOO_SLOW
+    assert link.rest_until == 30
     transfer(link, 150, 15, 0.2, newest=152)
     assert link.state(15.2, 0.5, 152) is State.READY
 

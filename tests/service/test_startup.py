@@ -49,6 +49,7 @@ def test_both_programs_give_up_when_told_to(cluster):
         ("gc-master serve --set train.learning_rate=1", 'Did you mean "train.lr"?'),
         ("gc-master demo --set cluster.min_workers=5", "--workers is 4"),
         ("gc-master plan --p 0.1,0.5 --total-bits 40 --partitions 4", "from 2 to 16"),
+        ("gc-master serve --listen 0.0.0.0:0 --set task.name=absent", "beyond loopback"),
         ("gc-worker --master localhost", "is not HOST:PORT"),
         ("gc-worker --master 127.0.0.1:1 --delay 1", "is not SHIFT,MEAN"),
         ("gc-worker --master 127.0.0.1:1 --name a\x1bb", "control characters"),

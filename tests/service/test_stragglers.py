@@ -6,13 +6,8 @@ from cluster import FOR_EVER, until
 from relay import Relay
 
 
-def has_share(record, name):
-    return any(worker["name"] == name for worker in record["workers"])
-
-
 def test_a_frozen_worker_is_soon_not_waited_for_and_comes_back(cluster):
-    master = cluster.master(FOR_EVER, "cluster.deadline=1", "train.lr=1e-3")
-    cluster.worker(master.address, "a", "--delay", "0.01,0")
+    master, _ = cluster.pair(FOR_EVER, "cluster.deadline=1", "train.lr=1e-3", flags=["--delay", "0.01,0"])
     frozen = cluster.worker(master.address, "b")
     start = master.next_with("a", "b")["round"]
     frozen.signal(signal.SIGSTOP)
@@ -27,8 +22,7 @@ def test_a_frozen_worker_is_soon_not_waited_for_and_comes_back(cluster):
 
 
 def test_a_stalled_master_blames_nobody(cluster):
-    master = cluster.master(FOR_EVER, "cluster.deadline=1", "train.lr=1e-3")
-    worker = cluster.worker(master.address, "a", "--delay", "0.1,0")
+    master, worker = cluster.pair(FOR_EVER, "cluster.deadline=1", "train.lr=1e-3", flags=["--delay", "0.1,0"])
     master.next_with("a")
     master.signal(signal.SIGSTOP)
     worker.says("lost the master")  # its keepalive ran out, long after the deadline
@@ -39,8 +33,7 @@ def test_a_stalled_master_blames_nobody(cluster):
 
 
 def test_an_automatic_deadline_doubles_until_someone_answers(cluster):
-    master = cluster.master("train.rounds=12", "cluster.first_deadline=20ms")
-    cluster.worker(master.address, "a", "--delay", "0.25,0")
+    master, _ = cluster.pair("train.rounds=12", "cluster.first_deadline=20ms", flags=["--delay", "0.2,0"])
     assert master.wait() == 0
     rounds = master.rounds()
     assert [record["deadline"] for record in rounds[:5]] == [0.02, 0.04, 0.08, 0.16, 0.32]
@@ -49,8 +42,9 @@ def test_an_automatic_deadline_doubles_until_someone_answers(cluster):
 
 
 def test_a_fixed_deadline_that_nobody_makes_saves_and_names_the_cause(cluster):
-    master = cluster.master("cluster.deadline=20ms", "cluster.max_empty_rounds=10")
-    worker = cluster.worker(master.address, "a", "--delay", "5,0")
+    master, worker = cluster.pair(
+        "cluster.deadline=20ms", "cluster.max_empty_rounds=10", flags=["--delay", "5,0"]
+    )
     assert (master.wait(), worker.wait()) == (1, 1)
     for process in (master, worker):
         assert (

@@ -110,8 +110,7 @@ def test_exact_settings_give_single_process_gradient_descent(cluster):
 
 
 def test_an_awkward_model_comes_through_the_service_whole(cluster):
-    master = cluster.master("train.rounds=10", "train.lr=1e-3", "cluster.deadline=60", task="toys:Odd")
-    worker = cluster.worker(master.address, "a", task="toys:Odd")
+    master, worker = cluster.pair("train.rounds=10", "train.lr=1e-3", "cluster.deadline=60", task="toys:Odd")
     assert (master.wait(), worker.wait()) == (0, 0)
     model = Odd().model()
     load_model(model, master.run_dir / "model.safetensors")

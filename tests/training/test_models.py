@@ -92,7 +92,7 @@ def poisoned_scale(upload):
 
 
 def poisoned_buffer(upload):
-    return replace(upload, buffers=upload.buffers[:1] + b"\xff" * (len(upload.buffers) - 1))
+    return replace(upload, buffers=bytes(upload.buffers[:1]) + b"\xff" * (len(upload.buffers) - 1))
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,80 @@
+"""Find out whether TLS is why a master cannot be reached.
+
+gRPC reports most failed handshakes as a closed socket, just like a master that is restarting. This asks the
+same address again with the standard library, which tells them apart. It sends no secret.
+"""
+
+import socket
+import ssl
+
+PREFACE = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n" + bytes([0, 0, 0, 4, 0, 0, 0, 0, 0])  # and empty settings
+TIMEOUT = 3.0
+
+
+def missing_tls(address: tuple[str, int]) -> str | None:
+    """For a caller without TLS."""
+    context = _context()
+    context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
+    try:
+        with socket.create_connection(address, TIMEOUT) as raw, context.wrap_socket(raw):
+            return "it uses TLS. Give --tls-ca, or --tls if its certificate is from a public authority."
+    except OSError:
+        return None
+
+
+def failed_tls(
+    address: tuple[str, int], name: str, authority: bytes | None, has_certificate: bool
+) -> str | None:
+    """For a caller with TLS."""
+    context = _context()
+    if authority:
+        context.load_verify_locations(cadata=authority.decode())
+    else:
+        context.load_default_certs()
+    try:
+        with (
+            socket.create_connection(address, TIMEOUT) as raw,
+            context.wrap_socket(raw, server_hostname=name) as tls,
+        ):
+            if _speaks_http2(tls):
+                return None
+    except ssl.SSLCertVerificationError as error:
+        if "mismatch" in error.verify_message:
+            return (
+                f'its certificate is not for "{name}". Use a name that it is for, or give --tls-server-name.'
+            )
+        return f"its certificate cannot be trusted ({error.verify_message}). Check --tls-ca."
+    except OSError:
+        return (
+            "it does not use TLS. Leave the --tls flags out, or give it a certificate."
+            if _is_plain(address)
+            else None
+        )
+    if has_certificate:
+        return (
+            "it does not accept this --tls-cert, which must be a client certificate from its --tls-client-ca."
+        )
+    return "it wants a client certificate. Give --tls-cert and --tls-key."
+
+
+def _context() -> ssl.SSLContext:
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context.set_alpn_protocols(["h2"])
+    return context
+
+
+def _is_plain(address: tuple[str, int]) -> bool:
+    try:
+        with socket.create_connection(address, TIMEOUT) as raw:
+            return _speaks_http2(raw)
+    except OSError:
+        return False
+
+
+def _speaks_http2(connection: socket.socket) -> bool:
+    """False if the other end hangs up instead. Silence proves nothing, so it raises."""
+    try:
+        connection.sendall(PREFACE)
+        return connection.recv(9)[3:4] == b"\x04"
+    except (ConnectionError, ssl.SSLError):
+        return False

@@ -1,0 +1,83 @@
+"""A master as its callers see it: how to open a channel to it, and what a failed call means."""
+
+import asyncio
+
+import grpc
+from grpc import StatusCode
+
+from ..common.errors import InputError
+from ..common.values import is_loopback, join_address, parse_address
+from .credentials import Credentials
+from .diagnosis import failed_tls, missing_tls
+from .options import worker_options
+
+REFUSALS = (
+    StatusCode.FAILED_PRECONDITION,
+    StatusCode.INVALID_ARGUMENT,
+    StatusCode.ALREADY_EXISTS,
+    StatusCode.RESOURCE_EXHAUSTED,
+    StatusCode.UNAUTHENTICATED,
+)
+NOT_TLS = ("Connection refused", "timed out", "errors resolving", "No route", "unreachable")
+
+
+class Remote:
+    def __init__(
+        self,
+        address: str,
+        credentials: Credentials,
+        *,
+        tls: bool = False,
+        server_name: str | None = None,
+        insecure: bool = False,
+        use_proxy: bool = False,
+    ) -> None:
+        self._place = host, port = parse_address(address, "--master")
+        self.address = join_address(host, port)
+        self._credentials, self._server_name, self._use_proxy = credentials, server_name, use_proxy
+        self._tls = bool(tls or credentials.authority or credentials.certificate or server_name)
+        self._last_diagnosis: str | None = None
+        if credentials.token and not (self._tls or insecure or is_loopback(host)):
+            raise InputError(
+                f"without TLS the token would travel to {host} in the clear. Give --tls-ca, or --insecure."
+            )
+        self.metadata = (("authorization", f"Bearer {credentials.token}"),) if credentials.token else ()
+
+    def channel(self) -> grpc.aio.Channel:
+        target = f"dns:///{self.address}"
+        options: list[tuple[str, int | str]] = [*worker_options(use_proxy=self._use_proxy)]
+        if not self._tls:
+            return grpc.aio.insecure_channel(target, options)
+        if self._server_name:
+            options.append(("grpc.ssl_target_name_override", self._server_name))
+        own = self._credentials
+        return grpc.aio.secure_channel(
+            target, grpc.ssl_channel_credentials(own.authority, own.key, own.certificate), options
+        )
+
+    async def explain(self, error: grpc.aio.AioRpcError, *, was_welcomed: bool = False) -> str:
+        """The cause in a few words. Raises InputError if trying again cannot help."""
+        details = error.details() or error.code().name
+        if error.code() in REFUSALS:
+            raise InputError(details)
+        if error.code() is StatusCode.UNIMPLEMENTED:
+            raise InputError(f"the server at {self.address} is not a gradcode master of this protocol.")
+        diagnosis = None
+        if not was_welcomed and not any(words in details for words in NOT_TLS):
+            diagnosis = await asyncio.to_thread(self._diagnose, details)
+        # Only twice in a row is proof: a master that dies at the wrong moment looks like one that refuses.
+        if diagnosis and diagnosis == self._last_diagnosis:
+            raise InputError(f"cannot connect to the master at {self.address}: {diagnosis}")
+        self._last_diagnosis = diagnosis
+        return diagnosis or details.rpartition("last error: ")[2].removeprefix("UNKNOWN: ")[-200:]
+
+    def _diagnose(self, details: str) -> str | None:
+        if self._use_proxy:  # which our own probe must not go round
+            failed = "CERTIFICATE_VERIFY_FAILED" in details or "Hostname Verification" in details
+            return "its certificate cannot be trusted. Check --tls-ca and its name." if failed else None
+        if not self._tls:
+            return missing_tls(self._place)
+        own = self._credentials
+        return failed_tls(
+            self._place, self._server_name or self._place[0], own.authority, bool(own.certificate)
+        )

@@ -1,0 +1,54 @@
+"""`rounds.jsonl`: each round once, through kills, resumes and a full disk."""
+
+import logging
+import os
+import re
+from pathlib import Path
+
+from ..common.errors import RunError
+from .records import RoundRecord
+
+log = logging.getLogger(__name__)
+
+MOST_UNWRITTEN = 64 * 2**20
+
+
+class RoundLog:
+    def __init__(self, path: Path, rounds_done: int) -> None:
+        """Cuts off what follows round `rounds_done`, since those rounds will run again."""
+        self.path = path
+        self._unwritten = bytearray()
+        self._failing = False
+        path.touch()
+        self._file = path.open("r+b", buffering=0)
+        end = position = newest = 0
+        with path.open("rb") as lines:
+            for line in lines:
+                position += len(line)
+                number = re.search(rb'"round":\s*(\d+)', line)
+                if number and line.endswith(b"\n") and int(number[1]) <= rounds_done:
+                    end, newest = position, int(number[1])
+        if newest < rounds_done:
+            log.warning("%s ends at round %d, and the checkpoint is of round %d", path, newest, rounds_done)
+        self._file.truncate(end)
+        self._file.seek(end)
+
+    def append(self, record: RoundRecord) -> None:
+        """What cannot be written now is kept, and written with the next line."""
+        self._unwritten += record.model_dump_json().encode() + b"\n"
+        try:
+            self.flush()
+        except OSError as error:
+            if len(self._unwritten) > MOST_UNWRITTEN:
+                raise RunError(f"{self.path} has been unwritable for too long: {error.strerror}.") from None
+            if not self._failing:
+                log.error("cannot write %s: %s. The run goes on, and keeps trying", self.path, error.strerror)
+            self._failing = True
+
+    def flush(self) -> None:
+        while self._unwritten:
+            del self._unwritten[: self._file.write(self._unwritten)]
+        self._failing = False
+
+    def sync(self) -> None:
+        os.fsync(self._file.fileno())
