@@ -1,7 +1,7 @@
 """A model beyond gRPC's largest possible message, through a master and a worker on default settings.
 
-The default size needs about 22 GB of memory, and 9 GB of disk in the temporary folder. Health checks are timed
-from when the port opens until the master has saved.
+The default size needs about 22 GB of memory, and 9 GB of disk in the temporary folder. Health checks are
+timed from when the port opens until the master has saved.
 """
 
 import argparse

@@ -33,8 +33,8 @@ def progress_line(totals: Totals, rounds: int) -> str:
 
 def worker_table(totals: Totals, states: Mapping[str, str] | None = None) -> Table:
     """With `states`, only the workers that are here now, and no more than fit on a screen."""
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False)
-    table.add_column("worker", overflow="fold")
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, collapse_padding=True)
+    table.add_column("worker", overflow="fold", min_width=8)
     for heading in (
         "p",
         "bits",

@@ -27,6 +27,7 @@ from .streak import EmptyStreak
 log = logging.getLogger(__name__)
 
 REMIND_EVERY = 60.0
+BETWEEN_FAILURES = 0.25  # seconds; failing is quick, and would use up the rounds before help could come
 
 
 class Master:
@@ -130,6 +131,12 @@ class Master:
                 await on_round(self._record(closed, step, time.monotonic() - began, states))
                 if self._streak.add(closed, stepped=step.loss is not None):
                     await self.lane.run(self.trainer.assigner.double_deadline, closed.plan)
+                if self._streak.failing:
+                    await asyncio.sleep(BETWEEN_FAILURES)
+            if not self.stopping and self._streak.failing:
+                raise RunError(
+                    f"no usable gradient in the last {self._streak.length} rounds: {self._streak.cause()}"
+                )
             if not self.stopping and not self.totals.steps:
                 cause = self._streak.cause() if self._streak.length else "raise train.rounds to try again."
                 raise RunError(f"no round had a usable gradient: {cause}")

@@ -29,7 +29,7 @@ class Link:
         self.version: int | None = None  # None: it needs a snapshot
         self.last_transfer: float | None = None  # seconds
         self.rest_until = 0.0  # a link that cannot keep up leaves our bandwidth to the others meanwhile
-        self._slow = False
+        self._slow = self._overdue = self._silent = False
         self._strikes = 0
         self._unconfirmed: deque[tuple[int, float]] = deque()  # version, and when its transfer began
         self._heard = 0.0
@@ -39,7 +39,7 @@ class Link:
         return len(self._unconfirmed) < (1 if self._slow or self.last_transfer is None else MOST_UNCONFIRMED)
 
     def heard(self, now: float) -> None:
-        self._heard = now
+        self._heard, self._silent = now, False
 
     def sending(self, version: int, now: float) -> None:
         self.version = version
@@ -49,6 +49,7 @@ class Link:
         while self._unconfirmed and self._unconfirmed[0][0] <= version:
             before, seconds = self.last_transfer or 0.0, now - self._unconfirmed.popleft()[1]
             slow = seconds > max(deadline, PATIENCE) and newest - version > 1
+            self._overdue = False
             stuck = slow and self._slow and seconds > 0.9 * before
             self.last_transfer, self._slow, self._strikes = seconds, slow, self._strikes + 1 if stuck else 0
             # It takes two transfers to see whether a link gains ground, so it rests after every second one.
@@ -57,7 +58,7 @@ class Link:
             )
 
     def lose_step(self) -> None:
-        self.version = None
+        self.version, self._overdue = None, False
         self._unconfirmed.clear()
 
     def state(self, now: float, deadline: float, newest: int) -> State:
@@ -69,7 +70,10 @@ class Link:
             return State.LINK_TOO_SLOW
         limit = max(deadline, 3 * min(self.last_transfer, PATIENCE))
         if self._unconfirmed and now - self._unconfirmed[0][1] >= limit:
-            return State.SILENT if now - self._heard >= limit else State.CATCHING_UP
+            self._overdue = True  # until it confirms, however the deadline grows meanwhile
+            self._silent |= now - self._heard >= limit
+        if self._overdue:
+            return State.SILENT if self._silent else State.CATCHING_UP
         return State.CATCHING_UP if self._slow or self.version is None else State.READY
 
 

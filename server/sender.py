@@ -13,7 +13,7 @@ from ..proto import gradcode_pb2 as pb
 from ..proto.chunks import Window, split
 from ..training.downlink import Update
 from .master import Master
-from .member import Member
+from .member import Member, State
 
 
 class Sender:
@@ -81,7 +81,8 @@ class Sender:
         if updates:
             await self._transfer(updates)
         else:
-            async with master.snapshots.borrow() as snapshot:
+            in_step = link.state(master.clock.now(), master.deadline, master.updates.version) is State.READY
+            async with master.snapshots.borrow(urgent=in_step) as snapshot:
                 await self._transfer([replace(snapshot, frozen=b"" if self._has_frozen else master.frozen)])
                 self._has_frozen = True
 

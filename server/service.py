@@ -9,6 +9,7 @@ import grpc
 from google.protobuf.message import DecodeError
 from grpc import StatusCode
 
+from ..common.errors import describe
 from ..common.logs import Sparingly
 from ..common.text import duration, plain
 from ..common.threads import wait_for
@@ -132,6 +133,10 @@ class Service(MasterServicer):
         except Refusal as refusal:
             member.error = f"refused: {refusal}"
             raise
+        except Exception as error:  # or the worker would come back, and meet the same fault, for ever
+            log.exception('serving the worker "%s" failed', member.name)
+            member.error = f"the master failed to serve it: {describe(error)}"
+            raise Refusal(StatusCode.FAILED_PRECONDITION, member.error) from None
         finally:
             for task in (reading, writing, dismissed):
                 task.cancel()
@@ -160,7 +165,7 @@ class Service(MasterServicer):
     async def _write(self, sender: Sender, reading: asyncio.Task[None]) -> None:
         try:
             await sender.run()
-        except grpc.aio.BaseError:
+        except (grpc.aio.BaseError, grpc.aio.InternalError, asyncio.InvalidStateError):
             return  # the connection is gone
         await asyncio.wait([reading])  # the worker hangs up once it has heard
 

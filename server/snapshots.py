@@ -34,8 +34,13 @@ class Snapshots:
             return self._latest
 
     @asynccontextmanager
-    async def borrow(self) -> AsyncIterator[Update]:
-        while self._latest is None and len(self._senders) >= self._most:
+    async def borrow(self, *, urgent: bool) -> AsyncIterator[Update]:
+        """A round may be waiting for an `urgent` borrower. Others wait while too many snapshots are out."""
+        while (
+            not urgent
+            and len(self._senders) >= self._most
+            and not (self._latest and self._latest.version in self._senders)
+        ):
             self._returned.clear()
             await self._returned.wait()
         snapshot = await self.latest()

@@ -87,8 +87,8 @@ def _show(status: dict[str, Any]) -> None:
     if status["state"] in ("waiting", "paused"):
         parts.append(f"cluster.min_workers is {status['min_workers']}")
     console.print(plain(", ".join(parts)), soft_wrap=True)
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False)
-    table.add_column("worker", overflow="fold")
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, collapse_padding=True)
+    table.add_column("worker", overflow="fold", min_width=8)
     for heading in ("state", "p", "latency", "bits", "share"):
         table.add_column(heading, justify="left" if heading == "state" else "right", no_wrap=True)
     for worker in status["workers"]:

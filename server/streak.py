@@ -30,7 +30,6 @@ class EmptyStreak:
             self._outcomes.clear()
             return False
         self.length += 1
-        self._deadline = closed.plan.deadline
         self._outcomes.update(closed.outcomes.values())
         self._errors.update(
             {closed.outcomes[name]: f'"{name}": {why}' for name, why in closed.errors.items()}
@@ -38,7 +37,8 @@ class EmptyStreak:
         for assignment in closed.plan.assignments.values():
             self._chance *= assignment.p
         unlikely = self._chance < CHANCE or self.length >= 5
-        late = Outcome.LATE in closed.outcomes.values()
+        if late := Outcome.LATE in closed.outcomes.values():
+            self._deadline = closed.plan.deadline
         double = (
             self.cluster.deadline == "auto"
             and self._deadline < self.cluster.max_deadline
@@ -54,6 +54,11 @@ class EmptyStreak:
                 "no usable gradient in %d rounds in a row. %s", self.length, remedy[0].upper() + remedy[1:]
             )
         return double
+
+    @property
+    def failing(self) -> bool:
+        """Whether the workers are failing outright, as opposed to being late."""
+        return self.length >= 5 and not self._outcomes[Outcome.LATE]
 
     def cause(self) -> str:
         outcome = self._outcomes.most_common(1)[0][0]

@@ -53,7 +53,7 @@ class Relay:
     def _carry(self, source, sink, upwards):
         with contextlib.suppress(OSError):
             while data := source.recv(4096 if self.rate else 65536):
-                if upwards and self.cut_inside_upload and len(data) > 6000:  # nothing else is so long
+                if upwards and self.cut_inside_upload and len(data) > 4000:  # nothing else is so long
                     self.cut_inside_upload = False
                     sink.sendall(data[:-5000])
                     self.cut()

@@ -15,6 +15,14 @@ def shifted(shift, mean):
     return lambda rng, work: shift + rng.exponential(mean)
 
 
+def computing(per_sample, mean):
+    def seconds(rng, work):
+        return per_sample * work.batch + rng.exponential(mean)
+
+    seconds.per_sample = per_sample
+    return seconds
+
+
 def missing(p, deadline=1.1):
     """The paper's model: a shift of 1, and whatever rate makes the worker miss with probability p."""
     return shifted(1.0, (deadline - 1) / -np.log(p))
@@ -28,9 +36,11 @@ def run(assigner, workers, rounds, *, seed=0, nu=30.0, first=1):
         times = {name: workers[name](rng, work) for name, work in plan.assignments.items()}
         for name, work in plan.assignments.items():
             seconds = min(times[name], plan.deadline)
-            assigner.observe(name, Response(work, seconds, answered=times[name] <= plan.deadline))
+            compute = getattr(workers[name], "per_sample", 0) * work.batch
+            assigner.observe(name, Response(work, seconds, times[name] <= plan.deadline, compute))
         for name, work in plan.trials.items():
-            assigner.observe(name, Response(work, workers[name](rng, work), answered=True))
+            compute = getattr(workers[name], "per_sample", 0) * work.batch
+            assigner.observe(name, Response(work, workers[name](rng, work), True, compute))
         yield plan, times
 
 

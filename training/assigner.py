@@ -1,9 +1,11 @@
 """Plan each round from what earlier rounds showed: who gets a share, who gets trial work, and of what."""
 
 import logging
+import math
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -21,6 +23,9 @@ FIRST_ROUNDS = 5  # these wait for everyone
 REPLAN_EVERY = 10  # rounds, once the histories are long
 TRIAL_EVERY = 10
 RAISED_FOR = 10  # rounds for which a doubled deadline stands
+# After an outage every p is near 1, and a recovery would multiply the step by dozens. So until some worker
+# has this many on-time answers to its name, a round's weights add up to no more than the cap.
+PROOF, UNPROVEN_CAP = 8, 2.0
 REMEMBERED = 1000  # departed workers whose histories are kept
 
 
@@ -34,13 +39,19 @@ class _Standing:
     shares: FloatArray
     alpha: FloatArray
     left_out: dict[str, float]  # p, by name
+    weight_cap: float
+
+
+def _decode(weights: Mapping[str, float], cap: float, arrived: Collection[str]) -> dict[str, float]:
+    scale = cap / total if (total := sum(weights[name] for name in arrived)) > cap else 1.0
+    return {name: weights[name] * scale for name in arrived}
 
 
 class Assigner:
     def __init__(self, config: Config, dimension: int, sizes: IntArray, min_batch: int) -> None:
         self.config, self.sizes = config, sizes
         self.histories: defaultdict[str, History] = defaultdict(History)
-        self.negotiator = Negotiator(config, dimension, min_batch, self.histories)
+        self.negotiator = Negotiator(config, dimension, int(sizes.sum()), min_batch, self.histories)
         batch_size = config.train.batch_size
         self.seats = None if batch_size == "full" else batch_size // min_batch
         self.overhead = 0.0
@@ -98,7 +109,7 @@ class Assigner:
             assignments,
             trials,
             utility,
-            decoder=lambda arrived: {name: weights[name] for name in arrived},
+            decoder=partial(_decode, weights, standing.weight_cap),
         )
 
     def _assignment(
@@ -109,7 +120,7 @@ class Assigner:
             round=number,
             partitions=tuple(held.tolist()),
             weights=tuple(standing.alpha[row, held].tolist()),
-            batch=int(self.sizes[held].sum() if self.seats is None else standing.terms.batches[row]),
+            batch=int(standing.terms.batches[row]),
             bits=int(standing.terms.bits[row]),
             seed=derive(self.config.train.seed, Use.ASSIGNMENT, number, seat),
             share=share,
@@ -131,17 +142,27 @@ class Assigner:
         names = [name for name in available if starting or seen[name] >= KNOWN]
         terms = self.negotiator.draft(names, conditions, previous)
         hopeless = self.negotiator.hopeless(terms)
-        left_out = {name: 0.0 for name in available if name not in terms.names}
-        left_out |= {name: float(p) for name, p, out in zip(names, terms.p, hopeless, strict=True) if out}
-        seated = self._take_turns([name for name in names if name not in left_out])
+        p = dict(zip(names, terms.p.tolist(), strict=True))
+        hopeful = [name for name, out in zip(names, hopeless, strict=True) if not out]
+        seated = self._take_turns(hopeful)
         if seated != names:
-            terms = self.negotiator.draft(seated, conditions, previous)
+            fewer = self.negotiator.draft(seated, conditions, previous)
+            # The rest must take on the batches of those who go, which may make them late in their turn.
+            if (self.seats and len(names) > self.seats) or fewer.utility >= terms.utility / 2:
+                terms = fewer
+            else:
+                hopeful = names
         terms = self.negotiator.allocate_bits(terms)
 
         shares = code.shares(terms.costs)
-        lasts = 1 if self._taking_turns else np.clip(min(seen[n] for n in seated) // 10, 1, REPLAN_EVERY)
         alpha = code.intervals(shares, len(self.sizes))
-        return _Standing(available, number + int(lasts), terms, shares, alpha, left_out)
+        if self.seats is None:  # the shares are from an even split of the work, or they would swing
+            terms = self.negotiator.with_batches(terms, (alpha > 0) @ self.sizes, conditions)
+        histories = [self.histories[name] for name in terms.names]
+        lasts = 1 if self._taking_turns else np.clip(min(map(len, histories)) // 10, 1, REPLAN_EVERY)
+        left_out = {name: p.get(name, 0.0) for name in available if name not in hopeful}
+        cap = math.inf if any(history.on_time_answers() >= PROOF for history in histories) else UNPROVEN_CAP
+        return _Standing(available, number + int(lasts), terms, shares, alpha, left_out, cap)
 
     def _set_deadline(self, available: Sequence[str], starting: bool, shortest: float) -> float | None:
         """The deadline where it is not optimised: the user's own, or a generous one for the first rounds."""

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from pydantic import BaseModel
 
+from .layout import Layout
 from .seeds import seed_globals
 from .setup import Setup
 
@@ -22,21 +23,23 @@ class Description(BaseModel):
     probes: dict[str, dict[int, float]]
 
 
-def describe_setup(setup: Setup) -> Description:
-    layout = setup.layout
+def describe_tensors(layout: Layout) -> list[str]:
     groups: dict[str, Mapping[str, torch.Tensor]] = {
         "parameter": layout.trainable,
         "frozen parameter": layout.frozen,
         "buffer": layout.buffers(),
     }
-    tensors = [
+    return [
         f'{kind} "{name}" of shape {list(tensor.shape)} and type {str(tensor.dtype).removeprefix("torch.")}'
         for kind, group in groups.items()
         for name, tensor in group.items()
     ]
+
+
+def describe_setup(setup: Setup) -> Description:
     first, second = _probe(setup, seed=0), _probe(setup, seed=1)
     steady = {part: values for part, values in first.items() if values == second.get(part)}
-    return Description(tensors=tensors, samples=setup.samples, probes=steady)
+    return Description(tensors=describe_tensors(setup.layout), samples=setup.samples, probes=steady)
 
 
 def first_difference(theirs: Description, ours: Description, owner: str = "the master's") -> str | None:

@@ -58,17 +58,20 @@ class History:
         self._evidence, self._since = [0.0] * len(ODDS_FACTORS), [0] * len(ODDS_FACTORS)
         return True
 
+    def on_time_answers(self) -> int:
+        return int(self.rows[:, ON_TIME].sum())
+
     def slowest_answer(self) -> float:
         return float(self.rows[self.rows[:, ANSWERED] > 0, SECONDS].max(initial=0.0))
 
-    def times(self, batch: int | None, bits: int) -> tuple[FloatArray, BoolArray]:
+    def times(self, batch: int, bits: int) -> tuple[FloatArray, BoolArray]:
         """The response times as they would have been with this much work, and which of them were answers."""
         rows = self.rows
         answered = rows[:, ANSWERED] > 0
         seconds, done = rows[:, SECONDS], rows[answered]
         if len(done) and (rows[:, BITS] != bits).any():
             seconds = seconds + np.median(done[:, UPLOAD] / done[:, BITS]) * (bits - rows[:, BITS])
-        if len(done) and batch is not None and (rows[:, BATCH] != batch).any():
+        if len(done) and (rows[:, BATCH] != batch).any():
             seconds = seconds + _seconds_per_sample(done) * (batch - rows[:, BATCH])
         return np.maximum(seconds, 0.0), answered
 

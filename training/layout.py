@@ -78,6 +78,9 @@ class Layout:
         self.frozen = {name: p for name, p in model.named_parameters() if not p.requires_grad}
         saved = model.state_dict().keys()
         self.buffer_list = TensorList({name: b for name, b in model.named_buffers() if name in saved})
+        for name, tensor in {**self.trainable, **self.frozen, **self.buffers()}.items():
+            if tensor.layout != torch.strided or tensor.is_quantized:
+                raise InputError(f'"{name}" is sparse or quantized. Make it a buffer with persistent=False.')
         self.frozen_list = TensorList(self.frozen)
         # BatchNorm has no spread to normalise by in a batch of one.
         normalised = any(isinstance(m, nn.modules.batchnorm._BatchNorm) for m in model.modules())

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import nn
 
 from ..common.errors import InputError
@@ -28,6 +29,9 @@ def new_model(task: Task, config: Config) -> nn.Module:
         model = task.model()
     if not isinstance(model, nn.Module):
         raise InputError(f"the task's model() returned {type(model).__name__}, not a torch.nn.Module.")
+    for buffer in model.buffers():
+        if not nn.parameter.is_lazy(buffer) and buffer.layout == torch.strided and 0 in buffer.stride():
+            buffer.data = buffer.contiguous()  # an expanded tensor cannot be written to
     return model
 
 

@@ -56,7 +56,7 @@ def split_evenly(total: int, parts: int) -> IntArray:
 
 class Negotiator:
     def __init__(
-        self, config: Config, dimension: int, min_batch: int, histories: Mapping[str, History]
+        self, config: Config, dimension: int, samples: int, min_batch: int, histories: Mapping[str, History]
     ) -> None:
         self.config, self.min_batch, self.histories = config, min_batch, histories
         self.codec = config.coding.uplink()
@@ -65,27 +65,34 @@ class Negotiator:
         default_eta = "balanced" if config.coding.codec == "qsgd" else 1.0
         self.eta = default_eta if config.coding.eta is None else config.coding.eta
         self.full = config.train.batch_size == "full"
+        self.total_batch = samples if config.train.batch_size == "full" else config.train.batch_size
 
     def draft(self, names: Sequence[str], conditions: Conditions, previous: Terms | None = None) -> Terms:
         """Terms with even batches, and with the previous widths if the workers are the same."""
-        names, total = tuple(names), self.config.train.batch_size
-        if total == "full":
-            batches = np.ones(len(names), dtype=np.int64)  # the shares will decide
-        else:
-            batches = np.maximum(split_evenly(total, len(names)), self.min_batch)
+        names = tuple(names)
+        batches = np.maximum(split_evenly(self.total_batch, len(names)), self.min_batch)
         if previous and previous.names == names:
             bits = previous.bits
         else:
             bits = split_evenly(round(self.config.coding.mean_bits * len(names)), len(names))
-        if self.full or self.config.coding.scheme == "optimal":
+        if self.config.coding.scheme == "optimal":
             noise = np.zeros(len(names))
+        elif self.full or conditions.nu is None:
+            # A full gradient has no noise, but its work follows the share: another reason to spread it.
+            noise = np.ones(len(names))
         else:
-            noise = np.ones(len(names)) if conditions.nu is None else conditions.nu / batches
+            noise = conditions.nu / batches
         unknown = np.zeros(len(names))
-        terms = Terms(names, conditions.deadline or 0.0, batches, bits, unknown, unknown, noise)
-        if conditions.deadline is None:
-            terms = replace(terms, deadline=self._deadline(terms, conditions))
-        return self._estimate(terms)
+        return self.with_batches(
+            Terms(names, 0.0, batches, bits, unknown, unknown, noise), batches, conditions
+        )
+
+    def with_batches(self, terms: Terms, batches: IntArray, conditions: Conditions) -> Terms:
+        """The deadline, and p, for these batches."""
+        terms = replace(terms, batches=batches)
+        return self._estimate(
+            replace(terms, deadline=conditions.deadline or self._deadline(terms, conditions))
+        )
 
     def hopeless(self, terms: Terms) -> BoolArray:
         """Who would never have made this deadline, and is not worth waiting for."""
@@ -113,7 +120,7 @@ class Negotiator:
 
     def _times(self, terms: Terms) -> list[tuple[FloatArray, BoolArray]]:
         return [
-            self.histories[name].times(None if self.full else int(batch), int(bits))
+            self.histories[name].times(int(batch), int(bits))
             for name, batch, bits in zip(terms.names, terms.batches, terms.bits, strict=True)
         ]
 
@@ -136,7 +143,7 @@ class Negotiator:
             times,
             late,
             self._true_phi(terms),
-            terms.noise,
+            np.zeros_like(terms.noise) if self.full else terms.noise,
             overhead=conditions.overhead,
             max_variance=cluster.max_variance,
         )

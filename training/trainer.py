@@ -2,26 +2,26 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import nn
 
 from ..codec import NonFiniteError, PayloadError
-from ..common.errors import RunError
+from ..common.errors import InputError, RunError
 from ..tasks import Task
 from ..tasks.loading import users_code
 from .assigner import Assigner
 from .assignment import RoundPlan
 from .config import Config
-from .description import describe_setup
+from .description import Description, describe_setup, describe_tensors, first_difference
 from .downlink import Downlink, Update
-from .layout import Bytes, unpack_flags
+from .layout import Bytes, Layout, unpack_flags
 from .noise import Arrival, NoiseEstimate
 from .optimizer import Optimizer
 from .round import Outcome, Round
 from .sampling import partition_sizes
-from .setup import new_model, set_up
+from .setup import Setup, new_model, set_up
 from .upload import Upload, check_upload, energy
 
 
@@ -33,16 +33,28 @@ class Step:
     gradient_norm: float | None = None
 
 
+def _initialized(task: Task, config: Config) -> tuple[Setup, Description]:
+    """The layout is taken again after `initialize`, which may have put new tensors in place of the old."""
+    setup = set_up(task, config)
+    description = describe_setup(setup)
+    with users_code("the task's initialize()"), torch.no_grad():
+        task.initialize(setup.model)
+    setup = replace(setup, layout=Layout(setup.model))
+    changed = description.model_copy(update={"tensors": describe_tensors(setup.layout)})
+    if difference := first_difference(changed, description, owner="a worker's"):
+        raise InputError(
+            f"the task's initialize() may only change values, but {difference} Do the rest in model()."
+        )
+    return setup, description
+
+
 class Trainer:
     """Holds three float32 vectors, whatever the number of workers: parameters, replica and accumulator."""
 
     def __init__(self, task: Task, config: Config) -> None:
         self.config = config
-        self.setup = set_up(task, config)
+        self.setup, self.description = _initialized(task, config)
         self.layout = layout = self.setup.layout
-        self.description = describe_setup(self.setup)
-        with users_code("the task's initialize()"), torch.no_grad():
-            task.initialize(self.setup.model)
 
         # The model's parameters become views of one vector, so that a 16-bit model takes small steps too.
         self.parameters = torch.empty(layout.size, dtype=torch.float32)

@@ -30,6 +30,7 @@ def test_a_link_is_joining_then_ready_then_silent():
     assert link.state(1.4, 0.5, 2) is State.READY
     link.sending(2, 1.4)
     assert link.state(1.5, 0.5, 3) is State.SILENT
+    assert link.state(1.5, 300, 3) is State.SILENT  # a longer deadline is no sign of life
     assert not link.has_room
     link.heard(1.5)
     assert link.state(1.6, 0.5, 3) is State.CATCHING_UP

@@ -18,7 +18,7 @@ from gradcode.proto.options import MAX_MESSAGE
 def master(tmp_path_factory):
     cluster = Cluster(tmp_path_factory.mktemp("bad-input"))
     settings = ["cluster.deadline=60", "cluster.max_workers=3", "cluster.join_timeout=8", "train.lr=1e-3"]
-    master = cluster.master(FOR_EVER, *settings)
+    master = cluster.master(FOR_EVER, "task.hidden=200", *settings)  # large enough to get updates
     master.says("waiting for workers")
     yield master
     cluster.close()

@@ -112,10 +112,10 @@ def test_a_link_that_goes_dead_without_a_word_is_noticed(master, cluster):
 
 def test_cut_off_mid_upload_then_too_slow_for_the_updates_then_too_few(cluster):
     address, task = free_address(), "toys:Wide"
-    settings = ["task.size=30000", "cluster.deadline=400ms", "cluster.min_workers=2", "train.lr=1e-3"]
+    settings = ["task.size=15000", "cluster.deadline=250ms", "cluster.min_workers=2", "train.lr=1e-3"]
     master = cluster.master(FOR_EVER, *settings, task=task, listen=address)
     with Relay(address) as link:
-        steady = cluster.worker(address, "a", "--delay", "0.02,0", task=task)
+        steady = cluster.worker(address, "a", "--delay", "0.01,0", task=task)
         cluster.worker(link.address, "b", task=task)
         start = master.next_with("a", "b")["round"]
         link.cut_inside_upload = True
@@ -125,7 +125,7 @@ def test_cut_off_mid_upload_then_too_slow_for_the_updates_then_too_few(cluster):
         assert [worker["on_time"] for worker in cut["workers"]] == [True, False]
         assert cut["loss"] is not None
 
-        link.rate = 50_000  # too slow to answer in time, and the other alone makes 500 kB of updates a second
+        link.rate = 25_000  # too slow to answer in time, and the other alone makes 250 kB of updates a second
         master.says('worker "b": its link cannot keep up')
         assert entry(master, "b")["state"] == "link too slow"
         assert master.next_with("a")["idle"] == {"b": "link too slow"}
@@ -144,6 +144,8 @@ def test_cut_off_mid_upload_then_too_slow_for_the_updates_then_too_few(cluster):
 
 def test_a_run_in_which_every_upload_is_non_finite_stops_and_says_so(cluster):
     (cluster.folder / "fault").write_text("nan")
-    master, worker = cluster.pair(task=TASK, worker_env={"FAULT_FILE": "fault"})
+    master, worker = cluster.pair(
+        "cluster.max_empty_rounds=10", task=TASK, worker_env={"FAULT_FILE": "fault"}
+    )
     assert (master.wait(), worker.wait()) == (1, 1)
-    assert '100 rounds in a row: the uploads are non-finite ("a": the loss is nan)' in master.log
+    assert '10 rounds in a row: the uploads are non-finite ("a": the loss is nan)' in master.log

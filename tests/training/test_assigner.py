@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 import pytest
-from virtual import calibration, missing, new_assigner, run, shifted
+from virtual import calibration, computing, missing, new_assigner, run, shifted
 
 from gradcode.codec import get
 from gradcode.planner import plan as paper_plan
@@ -130,3 +130,34 @@ def test_doubling_raises_an_automatic_deadline_as_far_as_the_limit():
         expected, plan = min(1, 2 * plan.deadline), assigner.plan(number, ["w0"], (), None)
         assert plan.deadline == expected
     assert plan.deadline == 1
+
+
+@pytest.mark.parametrize("before", [0, 300])
+@pytest.mark.parametrize("outage", [6, 20, 80])
+@pytest.mark.parametrize("p", [0.001, 0.3])
+def test_the_first_answers_after_an_outage_do_not_count_dozens_of_times(before, outage, p):
+    assigner, usual = new_assigner("cluster.deadline=1.1"), named(missing(p), missing(p))
+    list(run(assigner, usual, before))
+    list(run(assigner, named(shifted(9, 1), shifted(9, 1)), outage, first=before + 1))
+    totals = [
+        sum(plan.decoder([name for name in times if times[name] <= 1.1]).values())
+        for plan, times in run(assigner, usual, 100, first=before + outage + 1)
+    ]
+    assert max(totals) < 6
+    assert np.mean(totals[50:]) == pytest.approx(1, abs=0.25)
+
+
+def test_a_hopeless_worker_keeps_its_batch_if_that_would_make_the_rest_late():
+    history = run(new_assigner("cluster.deadline=0.1"), named(computing(0.001, 0.001), shifted(1, 0.1)), 100)
+    assert all(times["w0"] <= 0.1 for _, times in history)
+
+
+@pytest.mark.parametrize("deadline", ["1", "auto"])
+def test_with_full_gradients_the_work_is_spread_and_the_plan_settles(deadline):
+    assigner = new_assigner("train.batch_size=full", f"cluster.deadline={deadline}")
+    history = list(run(assigner, named(*(computing(s, 0.3) for s in (0.0008, 0.001, 0.0015))), 2000))
+    each, total = calibration(history)
+    assert list(each.values()) == pytest.approx([1] * 3, abs=0.1)
+    assert total == pytest.approx(1, abs=0.03)
+    low, high = np.percentile([plan.assignments["w0"].share for plan, _ in history[200:]], [5, 95])
+    assert 0.3 < low < high < low + 0.12

@@ -148,6 +148,28 @@ def test_parameters_that_overflow_stop_the_run(bits):
         Local(Steep(), "train.lr=1e35", f"coding.downlink_bits={bits}").round()
 
 
+def with_buffer(tensor):
+    model = Regression().model()
+    model.register_buffer("extra", tensor)
+    return model
+
+
+def test_weights_that_initialize_assigns_are_trained_and_an_expanded_buffer_is_saved():
+    class Assigning(Regression):
+        def model(self):
+            return with_buffer(torch.arange(4).expand(2, -1))
+
+        def initialize(self, model):
+            model.load_state_dict(
+                {k: torch.full_like(v, 0.1) for k, v in model.state_dict().items()}, assign=True
+            )
+
+    local = Local(Assigning())
+    before = evaluate(Assigning(), local.trainer.export())["loss"]
+    local.run(30)
+    assert evaluate(Assigning(), local.trainer.export())["loss"] < 0.7 * before
+
+
 class Reversed(Regression):
     def dataset(self):
         return torch.utils.data.TensorDataset(self.x.flip(0), self.y.flip(0))
@@ -189,6 +211,8 @@ def test_a_mismatch_names_the_first_difference(theirs, difference):
         ({"model": lambda self: nn.ReLU()}, "no trainable parameters"),
         ({"model": lambda self: nn.LazyLinear(1)}, '"weight" is lazy'),
         ({"model": lambda self: 1 / 0}, r"model\(\) failed: ZeroDivisionError.*test_models.py, line"),
+        ({"initialize": lambda self, model: model[0].requires_grad_(False)}, "may only change values"),
+        ({"model": lambda self: with_buffer(torch.eye(2).to_sparse())}, '"extra" is sparse'),
         ({"dataset": lambda self: []}, "0 samples"),
         ({"dataset": lambda self: torch.utils.data.DataLoader([1])}, "not a loader"),
         ({"loss": lambda self, model, batch: model(batch[0])}, r"one value, not shape \[43, 1\]"),
