@@ -1,6 +1,7 @@
 """How both programs start and end: signals first, then the command, then an exit code."""
 
 import contextlib
+import io
 import os
 import signal
 import sys
@@ -36,6 +37,8 @@ def run(command: Callable[[], object], *, interrupted: int) -> NoReturn:
     os.environ.setdefault(
         "OMP_WAIT_POLICY", "PASSIVE"
     )  # threads that spin between rounds starve the neighbours
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name that the locale cannot spell is no failure
     try:
         command()
     except SystemExit as stop:

@@ -42,7 +42,8 @@ def load_config(path: Path | None = None, overrides: Sequence[str] = ()) -> Conf
 
 
 def _read(path: Path) -> dict[str, Any]:
-    text = read_text(path)
+    if not (text := read_text(path)).strip():
+        raise InputError(f"{path}: the file is empty.")
     try:
         return dict(json.loads(text)) if path.suffix == ".json" else tomllib.loads(text)
     except (json.JSONDecodeError, TypeError) as error:

@@ -65,6 +65,7 @@ def test_workers_read_back_the_same_config(tmp_path):
         ("[train]\nbits = 1", 'Did you mean "coding.bits"?'),
         ("rounds = 1", 'Did you mean "train.rounds"?'),
         ("[trian]\nrounds = 1", 'unknown key "trian". Did you mean "train"?'),
+        ("\r\n", "the file is empty"),
         ("train = 1", '"train" must be a table'),
         ("[train]\nrounds = 1.5", "train.rounds must be a whole number, 1 or more, not 1.5."),
         ("[train]\nrounds = true", "train.rounds must be a whole number, 1 or more, not true."),
