@@ -50,7 +50,6 @@ class Run:
         with (self.folder / f"{log}.log").open("ab") as output:
             process = subprocess.Popen(
                 [BIN / program, *arguments],
-                cwd=Path(__file__).parent,
                 env=environment,
                 stdout=output,
                 stderr=output,
@@ -58,10 +57,10 @@ class Run:
         self._processes.append(process)
         return process
 
-    def master(self, *settings: str) -> subprocess.Popen[bytes]:
+    def master(self, *settings: str, config: Path | None = None) -> subprocess.Popen[bytes]:
         flags = [word for setting in settings for word in ("--set", setting)]
         places = ["--listen", self.address, "--run-dir", str(self.folder / "run")]
-        return self._start("master", "gc-master", "serve", *places, *flags)
+        return self._start("master", "gc-master", "serve", *[str(config)] * bool(config), *places, *flags)
 
     def worker(self, name: str, *flags: str, address: str | None = None) -> subprocess.Popen[bytes]:
         return self._start(name, "gc-worker", "--master", address or self.address, "--name", name, *flags)

@@ -1,10 +1,12 @@
 """Read text however it was saved, and write so that a kill leaves either the old content or the new."""
 
 import codecs
+import json
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from .errors import InputError
 
@@ -23,6 +25,16 @@ def read_text(path: Path, label: str | None = None) -> str:
             f"{label or path}: line {line} is not valid {error.encoding}. Save it as UTF-8."
         ) from None
     return text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_json(path: Path, object_hook: Callable[[dict[str, Any]], Any] | None = None) -> Any:
+    text = read_text(path)
+    try:
+        return json.loads(text, object_hook=object_hook, strict=False)
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"{path}: {f'not valid JSON: {error}' if text.strip() else 'the file is empty'}."
+        ) from None
 
 
 def _encoding(raw: bytes) -> str:

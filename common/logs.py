@@ -34,13 +34,14 @@ class Sparingly:
 
     MOST = 20
 
-    def __init__(self, logger: logging.Logger) -> None:
+    def __init__(self, logger: logging.Logger, what: str = "callers were refused") -> None:
+        self._what = what
         self._logger, self._count, self._until = logger, 0, 0.0
 
     def warn(self, message: str) -> None:
         if time.monotonic() >= self._until:
             if self._count > self.MOST:
-                self._logger.warning("%d more callers were refused", self._count - self.MOST)
+                self._logger.warning("%d more %s", self._count - self.MOST, self._what)
             self._count, self._until = 0, time.monotonic() + 60
         self._count += 1
         if self._count <= self.MOST:

@@ -1,6 +1,6 @@
 """Text for people: other people's strings made harmless, and quantities made readable."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
 
 
@@ -42,3 +42,11 @@ def duration(seconds: float) -> str:
     if seconds >= 999:
         return f"{seconds:.0f} s"
     return f"{seconds * 1000:.3g} ms" if seconds < 0.999 else f"{seconds:.3g} s"
+
+
+def format_scores(scores: Mapping[str, float | None]) -> str:
+    """
+    >>> format_scores({"AP": 0.31416, "AP_small": None})
+    'AP 0.3142, AP_small n/a'
+    """
+    return ", ".join(f"{name} {'n/a' if value is None else f'{value:.4g}'}" for name, value in scores.items())

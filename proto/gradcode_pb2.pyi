@@ -32,6 +32,7 @@ class FromWorker(_message.Message):
     UPLOAD_FIELD_NUMBER: _builtins.int
     GAVE_UP_FIELD_NUMBER: _builtins.int
     PONG_FIELD_NUMBER: _builtins.int
+    UNREADABLE_FIELD_NUMBER: _builtins.int
     received: _builtins.int
     """bytes of Update.data so far; a message without a body is a prompt receipt"""
     @_builtins.property
@@ -46,6 +47,8 @@ class FromWorker(_message.Message):
     def gave_up(self) -> Global___GaveUp: ...
     @_builtins.property
     def pong(self) -> Global___Ping: ...
+    @_builtins.property
+    def unreadable(self) -> Global___Unreadable: ...
     def __init__(
         self,
         *,
@@ -56,12 +59,13 @@ class FromWorker(_message.Message):
         upload: Global___Upload | None = ...,
         gave_up: Global___GaveUp | None = ...,
         pong: Global___Ping | None = ...,
+        unreadable: Global___Unreadable | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["applied", b"applied", "body", b"body", "gave_up", b"gave_up", "hello", b"hello", "pong", b"pong", "ready", b"ready", "upload", b"upload"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["applied", b"applied", "body", b"body", "gave_up", b"gave_up", "hello", b"hello", "pong", b"pong", "ready", b"ready", "unreadable", b"unreadable", "upload", b"upload"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["applied", b"applied", "body", b"body", "gave_up", b"gave_up", "hello", b"hello", "pong", b"pong", "ready", b"ready", "received", b"received", "upload", b"upload"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["applied", b"applied", "body", b"body", "gave_up", b"gave_up", "hello", b"hello", "pong", b"pong", "ready", b"ready", "received", b"received", "unreadable", b"unreadable", "upload", b"upload"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_body: _TypeAlias = _typing.Literal["hello", "ready", "applied", "upload", "gave_up", "pong"]  # noqa: Y015
+    _WhichOneofReturnType_body: _TypeAlias = _typing.Literal["hello", "ready", "applied", "upload", "gave_up", "pong", "unreadable"]  # noqa: Y015
     _WhichOneofArgType_body: _TypeAlias = _typing.Literal["body", b"body"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_body) -> _WhichOneofReturnType_body | None: ...
 
@@ -280,12 +284,15 @@ class Assignment(_message.Message):
     BITS_FIELD_NUMBER: _builtins.int
     SEED_FIELD_NUMBER: _builtins.int
     TRIAL_FIELD_NUMBER: _builtins.int
+    NEXT_SEED_FIELD_NUMBER: _builtins.int
     round: _builtins.int
     batch: _builtins.int
     bits: _builtins.int
     seed: _builtins.int
     trial: _builtins.bool
     """only measures the worker: carry on when the round ends"""
+    next_seed: _builtins.int
+    """probably the next round's, for reading ahead"""
     @_builtins.property
     def partitions(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
     @_builtins.property
@@ -300,10 +307,11 @@ class Assignment(_message.Message):
         bits: _builtins.int = ...,
         seed: _builtins.int = ...,
         trial: _builtins.bool = ...,
+        next_seed: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["batch", b"batch", "bits", b"bits", "partitions", b"partitions", "round", b"round", "seed", b"seed", "trial", b"trial", "weights", b"weights"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["batch", b"batch", "bits", b"bits", "next_seed", b"next_seed", "partitions", b"partitions", "round", b"round", "seed", b"seed", "trial", b"trial", "weights", b"weights"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -413,6 +421,27 @@ class GaveUp(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___GaveUp: _TypeAlias = GaveUp  # noqa: Y015
+
+@_typing.final
+class Unreadable(_message.Message):
+    """A sample that had to be left out of a batch."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DETAIL_FIELD_NUMBER: _builtins.int
+    detail: _builtins.str
+    def __init__(
+        self,
+        *,
+        detail: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["detail", b"detail"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Unreadable: _TypeAlias = Unreadable  # noqa: Y015
 
 @_typing.final
 class Finish(_message.Message):

@@ -11,6 +11,9 @@ from ..common.errors import InputError
 from ..common.logs import start_logging
 from ..proto import flags
 from .certs_command import certs_command
+from .check_command import check_command
+from .flags import Overrides
+from .model_commands import evaluate_command, predict_command
 from .plan_command import plan_command
 from .status_command import status_command
 
@@ -28,10 +31,6 @@ ConfigFile = Annotated[
         metavar="[CONFIG]",
         help="A TOML file. Default: the settings of the run being resumed, or else digits.",
     ),
-]
-Overrides = Annotated[
-    list[str] | None,
-    typer.Option("--set", metavar="KEY=VALUE", help="Override a key, as in train.rounds=300."),
 ]
 RunDir = Annotated[
     Path | None, typer.Option(metavar="DIR", help="The run folder. Default: a new one under runs/.")
@@ -108,6 +107,9 @@ def demo(
     asyncio.run(demo(settings, workers, metrics_listen, run_dir))
 
 
+app.command("check")(check_command)
+app.command("evaluate")(evaluate_command)
+app.command("predict")(predict_command)
 app.command("plan")(plan_command)
 app.command("status")(status_command)
 app.command("certs")(certs_command)

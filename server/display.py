@@ -11,7 +11,7 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
-from ..common.text import byte_size, duration, plain
+from ..common.text import byte_size, duration, format_scores, plain
 from .records import Summary, Totals
 
 log = logging.getLogger(__name__)
@@ -90,10 +90,7 @@ def print_summary(summary: Summary, folder: str) -> None:
     if summary.float32_bytes > 1.05 * sent > 0:
         saved, ratio = byte_size(summary.float32_bytes - sent), summary.float32_bytes / sent
         traffic += f": {saved} saved, {ratio:.1f} times fewer bytes than float32"
-    scores = [
-        f"{name} {'n/a' if value is None else f'{value:.4g}'}" for name, value in summary.metrics.items()
-    ]
-    lines += [traffic, *[", ".join(scores)] * bool(scores), f"saved in {folder}"]
+    lines += [traffic, *[format_scores(summary.metrics)] * bool(summary.metrics), f"saved in {folder}"]
     console.print()
     console.print(worker_table(summary))
     console.print()

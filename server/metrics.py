@@ -1,7 +1,7 @@
 """The Prometheus metrics."""
 
 import contextlib
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 
 from prometheus_client import (
     CollectorRegistry,
@@ -40,6 +40,8 @@ class Metrics:
         gauge("workers", "Connected workers whose model and data match.").set_function(count_workers)
         self._loss = gauge("train_loss", "Training loss of the newest step.")
         self._loss.set(float("nan"))
+        self._scores = gauge("evaluation_score", "The newest evaluation, by the task's own names.", "metric")
+        self._scored = gauge("evaluation_round", "The round whose model was evaluated last.")
         self._bytes = counter("payload_bytes_total", "Gradient (up) and model (down) bytes.", "direction")
         self._latency = histogram("worker_latency_seconds", "From assignment to whole upload.", "worker")
         self._outcomes = counter(
@@ -75,6 +77,11 @@ class Metrics:
         for name in record.idle:
             if name in present:
                 self._share.labels(name).set(0)
+
+    def evaluated(self, number: int, scores: Mapping[str, float | None]) -> None:
+        self._scored.set(number)
+        for name, value in scores.items():
+            self._scores.labels(name).set(float("nan") if value is None else value)
 
     def answered(self, name: str, seconds: float) -> None:
         self._latency.labels(name).observe(seconds)

@@ -5,6 +5,7 @@ import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from ..common.logs import Sparingly
 from ..training.round import Outcome
 from .member import Member, State
 
@@ -29,6 +30,11 @@ class _Worker:
 class Notices:
     def __init__(self) -> None:
         self._workers: dict[str, _Worker] = {}
+        self._unreadable = Sparingly(log, "samples were left out")
+
+    def unreadable(self, member: Member, detail: str) -> None:
+        member.error = f"left out a sample: {detail}"
+        self._unreadable.warn(f'worker "{member.name}" {member.error}')
 
     def error(self, member: Member, number: int, outcome: Outcome, error: str) -> None:
         name, member.error = member.name, f"round {number}: {error}"

@@ -50,6 +50,8 @@ class Receiver:
             self._chunk(message.upload)
         elif body == "gave_up":
             self._gave_up(message.gave_up)
+        elif body == "unreadable":
+            self.master.notices.unreadable(member, message.unreadable.detail[:LONGEST_ERROR])
         member.wake.set()
 
     def _admit(self, ready: pb.Ready) -> None:

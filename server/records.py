@@ -65,6 +65,14 @@ def record_round(
     )
 
 
+class Evaluation(BaseModel):
+    """One line of `evaluations.jsonl`."""
+
+    round: int
+    seconds: float  # of training, up to that round
+    metrics: dict[str, float | None]
+
+
 class WorkerTotals(BaseModel):
     """Counts over the rounds in which the worker had a share, and its terms in the last of them."""
 

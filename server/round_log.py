@@ -1,4 +1,4 @@
-"""`rounds.jsonl`: each round once, through kills, resumes and a full disk."""
+"""A file with a line of JSON for a round: each round once, through kills, resumes and a full disk."""
 
 import logging
 import os
@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 
 from ..common.errors import RunError
-from .records import RoundRecord
+from .records import Evaluation, RoundRecord
 
 log = logging.getLogger(__name__)
 
@@ -21,19 +21,17 @@ class RoundLog:
         self._failing = False
         path.touch()
         self._file = path.open("r+b", buffering=0)
-        end = position = newest = 0
+        end = position = self.newest = 0
         with path.open("rb") as lines:
             for line in lines:
                 position += len(line)
                 number = re.search(rb'"round":\s*(\d+)', line)
                 if number and line.endswith(b"\n") and int(number[1]) <= rounds_done:
-                    end, newest = position, int(number[1])
-        if newest < rounds_done:
-            log.warning("%s ends at round %d, and the checkpoint is of round %d", path, newest, rounds_done)
+                    end, self.newest = position, int(number[1])
         self._file.truncate(end)
         self._file.seek(end)
 
-    def append(self, record: RoundRecord) -> None:
+    def append(self, record: RoundRecord | Evaluation) -> None:
         """What cannot be written now is kept, and written with the next line."""
         self._unwritten += record.model_dump_json().encode() + b"\n"
         try:

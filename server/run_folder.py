@@ -15,6 +15,7 @@ from torch import nn
 
 from ..common.errors import InputError, RunError
 from ..common.files import replacing
+from ..tasks.findings import findings_of
 from ..training.config import Config
 from ..training.config_file import load_config
 from ..training.state import restore
@@ -81,7 +82,13 @@ class RunFolder:
             with replacing(self.path / "config.json") as partial:
                 partial.write_text(json.dumps(json.loads(self.config.to_json()), indent=2) + "\n")
             totals = Totals.model_validate(state.values["totals"]) if state else Totals()
-            return totals, RoundLog(self.path / "rounds.jsonl", trainer.rounds_done)
+            with replacing(self.path / "task.json") as partial:
+                partial.write_text(json.dumps(findings_of(trainer.setup.task).facts, indent=2) + "\n")
+            rounds = RoundLog(self.path / "rounds.jsonl", trainer.rounds_done)
+            self.evaluations = RoundLog(self.path / "evaluations.jsonl", trainer.rounds_done)
+        if rounds.newest < trainer.rounds_done:
+            log.warning("%s ends at round %d, before the checkpoint", rounds.path, rounds.newest)
+        return totals, rounds
 
     def _check_fresh_start(self) -> None:
         rounds = self.path / "rounds.jsonl"

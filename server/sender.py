@@ -71,6 +71,7 @@ class Sender:
             batch=work.batch,
             bits=work.bits,
             seed=work.seed,
+            next_seed=work.next_seed,
             trial=not work.share,
         )
         await self._send(pb.FromMaster(assignment=message))

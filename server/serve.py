@@ -19,15 +19,17 @@ from ..common.threads import Lane
 from ..proto.credentials import Credentials
 from ..proto.gradcode_pb2_grpc import add_MasterServicer_to_server
 from ..proto.options import SERVICE, master_options
+from ..tasks.findings import findings_of
 from ..tasks.loading import load_task
 from ..training.config import Config
 from ..training.evaluation import evaluate
 from ..training.trainer import Diverged, Trainer
 from .access import TokenCheck, open_port
 from .display import print_summary, show_progress
+from .evaluator import Evaluator
 from .keeper import Keeper
 from .master import Master
-from .records import Summary
+from .records import Evaluation, RoundRecord, Summary
 from .run_folder import RunFolder
 from .service import Service
 
@@ -61,6 +63,7 @@ async def serve(
             'task "%s": %s parameters, %s samples; the run folder is %s',
             *(config.task.name, f"{trainer.layout.size:,}", f"{trainer.setup.samples:,}", folder.path),
         )
+        findings_of(trainer.setup.task).log()
         totals, rounds = await lane.run(folder.resume, trainer)
         master = Master(
             trainer, lane, service.roster, service.metrics, totals, await lane.run(trainer.frozen)
@@ -71,7 +74,12 @@ async def serve(
             beside = None
         service.open(master)
         await health_service.set(SERVICE, health_pb2.HealthCheckResponse.SERVING)
-        failure = await _train(master, keeper, asyncio.ensure_future(beside(address)) if beside else None)
+        failure = await _train(
+            master,
+            keeper,
+            Evaluator(master, folder),
+            asyncio.ensure_future(beside(address)) if beside else None,
+        )
         await _end(master, service, folder, failure)
     finally:
         service.hang_up()
@@ -100,13 +108,19 @@ async def _listen(places: Places, service: Service) -> tuple[grpc.aio.Server, st
     return server, address, health_service
 
 
-async def _train(master: Master, keeper: Keeper, beside: asyncio.Future[str] | None) -> RunError | None:
+async def _train(
+    master: Master, keeper: Keeper, evaluator: Evaluator, beside: asyncio.Future[str] | None
+) -> RunError | None:
     """Returns why the run failed, if it did. Raises RunError if it was only interrupted."""
     stopped_by: list[str] = []
 
     def stop(reason: str) -> None:
         stopped_by.append(reason)
         master.stop()
+
+    async def after_round(record: RoundRecord) -> None:
+        await keeper.after_round(record)
+        await evaluator.after_round(record.round)
 
     loop = asyncio.get_running_loop()
     for number in STOP_SIGNALS:
@@ -117,10 +131,11 @@ async def _train(master: Master, keeper: Keeper, beside: asyncio.Future[str] | N
     rounds, failure = master.config.train.rounds, None
     progress = asyncio.create_task(show_progress(master.totals, rounds, master.states))
     try:
-        await master.run(keeper.after_round)
+        await master.run(after_round)
     except RunError as error:
         failure = error
     finally:
+        await evaluator.close()
         progress.cancel()
         await asyncio.wait([progress])
 
@@ -157,6 +172,11 @@ def _save(master: Master, folder: RunFolder, failure: RunError | None) -> None:
             folder.save_model(model)
             if not failure:
                 summary.metrics = evaluate(trainer.setup.task, model)
+                master.metrics.evaluated(summary.rounds, summary.metrics)
+                if folder.evaluations.newest < summary.rounds:
+                    folder.evaluations.append(
+                        Evaluation(round=summary.rounds, seconds=summary.seconds, metrics=summary.metrics)
+                    )
     finally:
         folder.save_summary(summary)
     if not failure:

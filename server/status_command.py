@@ -2,13 +2,12 @@
 
 import asyncio
 import json
-from typing import TYPE_CHECKING, Annotated, Any
-
-import typer
+from typing import TYPE_CHECKING, Any
 
 from ..common.errors import RunError
 from ..common.text import duration, plain
 from ..proto import flags
+from .flags import Json
 
 if TYPE_CHECKING:
     from google.protobuf.message import Message
@@ -20,7 +19,7 @@ TIMEOUT = 10.0
 
 def status_command(
     master: flags.Master = "127.0.0.1:50051",
-    as_json: Annotated[bool, typer.Option("--json", help="Print JSON in place of the table.")] = False,
+    as_json: Json = False,
     tls: flags.Tls = False,
     tls_ca: flags.TlsCa = None,
     tls_cert: flags.TlsCert = None,

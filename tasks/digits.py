@@ -10,11 +10,12 @@ from sklearn.datasets import load_digits
 from torch import nn
 from torch.utils.data import TensorDataset
 
+from ..common.fields import Count
 from .task import Task
 
 
 class Digits(Task):
-    def __init__(self, hidden: int = 256) -> None:
+    def __init__(self, hidden: Count = 256) -> None:
         self.hidden = hidden
         digits = load_digits()
         order = np.random.RandomState(0).permutation(len(digits.target))

@@ -2,6 +2,7 @@
 
 import importlib
 import inspect
+import json
 import os
 import sys
 import traceback
@@ -10,11 +11,18 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from pydantic import TypeAdapter, ValidationError
+
 from ..common.errors import InputError, RunError, describe
 from ..common.text import suggestion
 from .task import Task
 
-BUILT_IN = {"digits": "gradcode.tasks.digits:Digits"}
+BUILT_IN = {
+    "digits": "gradcode.tasks.digits:Digits",
+    "classification": "gradcode.tasks.classification:Classification",
+    "coco": "gradcode.tasks.coco.task:Coco",
+    "text": "gradcode.tasks.text:Text",
+}
 _OURS = str(Path(__file__).parent.parent)
 
 
@@ -65,6 +73,14 @@ def find_task(name: str) -> type[Task]:
     return found
 
 
+def _checked(key: str, value: object, annotation: Any) -> object:
+    try:
+        return TypeAdapter(annotation).validate_python(value)
+    except ValidationError as invalid:
+        wanted = invalid.errors()[0]["msg"].removeprefix("Input ").removeprefix("Value error, ")
+        raise InputError(f"task.{key} is {json.dumps(value, ensure_ascii=False)}: {wanted}.") from None
+
+
 def load_task(name: str, options: Mapping[str, Any]) -> Task:
     kind = find_task(name)
     parameters = inspect.signature(kind).parameters
@@ -75,5 +91,7 @@ def load_task(name: str, options: Mapping[str, Any]) -> Task:
         variadic = parameter.kind in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL)
         if key not in options and not variadic and parameter.default is parameter.empty:
             raise InputError(f'the task "{name}" needs the key "task.{key}".')
+    if is_built_in(name):
+        options = {key: _checked(key, value, parameters[key].annotation) for key, value in options.items()}
     with users_code(f'task "{name}": its constructor'):
         return kind(**options)

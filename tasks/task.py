@@ -14,6 +14,9 @@ class Task(ABC):
     and every worker each make one instance.
     """
 
+    loader_threads = 0
+    """Above 0, that many threads read the next round's samples while this round's gradient is computed."""
+
     @abstractmethod
     def model(self) -> torch.nn.Module:
         """A new model, of the same architecture on every machine. Its values come from the master."""

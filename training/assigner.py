@@ -123,6 +123,7 @@ class Assigner:
             batch=int(standing.terms.batches[row]),
             bits=int(standing.terms.bits[row]),
             seed=derive(self.config.train.seed, Use.ASSIGNMENT, number, seat),
+            next_seed=derive(self.config.train.seed, Use.ASSIGNMENT, number + 1, seat),
             share=share,
             p=p,
             deadline=standing.terms.deadline,

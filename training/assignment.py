@@ -14,6 +14,7 @@ class Work:
     batch: int
     bits: int
     seed: int
+    next_seed: int  # the next round's, if the workers stay the same: for reading ahead
 
 
 @dataclass(frozen=True)

@@ -3,45 +3,14 @@
 import json
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from .. import codec as codecs
-from ..common.values import parse_duration
+from ..common.fields import Count, Fraction, NonNegative, Positive, Seconds, Whole, Word
 from ..planner.latency import Model
 
 EXACT = 32  # the width of a float32
 
-
-def _word(value: object) -> object:
-    return value.strip().lower().replace("-", "_") if isinstance(value, str) else value
-
-
-def _number(value: object) -> object:
-    """A number, quoted or not; any other string is a word. `true` is no number."""
-    if isinstance(value, bool):
-        raise ValueError("not a number")
-    if isinstance(value, str):
-        for kind in (int, float):
-            try:
-                return kind(value)
-            except ValueError:
-                continue
-    return _word(value)
-
-
-def _seconds(value: object) -> object:
-    return parse_duration(value) if isinstance(value, str) and _word(value) != "auto" else _number(value)
-
-
-Word = BeforeValidator(_word)
-Number = BeforeValidator(_number)
-Duration = BeforeValidator(_seconds)
-Count = Annotated[int, Field(ge=1, lt=2**31), Number]
-Whole = Annotated[int, Field(ge=0, lt=2**63), Number]
-Positive = Annotated[float, Field(gt=0, allow_inf_nan=False), Number]
-NonNegative = Annotated[float, Field(ge=0, allow_inf_nan=False), Number]
-Fraction = Annotated[float, Field(ge=0, lt=1), Number]
-Seconds = Annotated[float, Field(gt=0, le=1e9), Duration]
 
 # A description is what an error message says the value must be.
 COUNT = "a whole number, 1 or more"
@@ -82,6 +51,7 @@ class TrainConfig(Section):
     two_track: Positive | None = Field(default=None, description=POSITIVE)
     seed: Whole = Field(default=0, description=WHOLE)
     checkpoint_every: Count = Field(default=100, description=COUNT)
+    eval_every: Count | None = Field(default=None, description=COUNT)
     keep_checkpoints: Count = Field(default=3, description=COUNT)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from pydantic import BaseModel
 
+from ..tasks.findings import findings_of
 from .layout import Layout
 from .seeds import seed_globals
 from .setup import Setup
@@ -21,6 +22,7 @@ class Description(BaseModel):
     samples: int
     # For each part of a sample that is not random, its mean magnitude at evenly spaced indices.
     probes: dict[str, dict[int, float]]
+    classes: list[str] = []  # of a built-in task, in the order of their labels
 
 
 def describe_tensors(layout: Layout) -> list[str]:
@@ -39,7 +41,12 @@ def describe_tensors(layout: Layout) -> list[str]:
 def describe_setup(setup: Setup) -> Description:
     first, second = _probe(setup, seed=0), _probe(setup, seed=1)
     steady = {part: values for part, values in first.items() if values == second.get(part)}
-    return Description(tensors=describe_tensors(setup.layout), samples=setup.samples, probes=steady)
+    return Description(
+        tensors=describe_tensors(setup.layout),
+        samples=setup.samples,
+        probes=steady,
+        classes=findings_of(setup.task).facts.get("classes", []),
+    )
 
 
 def first_difference(theirs: Description, ours: Description, owner: str = "the master's") -> str | None:
@@ -49,6 +56,9 @@ def first_difference(theirs: Description, ours: Description, owner: str = "the m
             return f"its model has {their_tensor} where {owner} has {our_tensor}."
     if theirs.samples != ours.samples:
         return f"its data set has {theirs.samples:,} samples and {owner} has {ours.samples:,}."
+    for their_class, our_class in zip_longest(theirs.classes, ours.classes, fillvalue=""):
+        if their_class != our_class:
+            return f'its data set has the class "{their_class}" where {owner} has "{our_class}".'
     for part, our_values in ours.probes.items():
         for index, value in our_values.items():
             if not math.isclose(theirs.probes.get(part, {}).get(index, value), value, rel_tol=TOLERANCE):

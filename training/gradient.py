@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,10 +14,10 @@ from torch.utils._pytree import tree_map_only
 from .. import codec as codecs
 from ..codec import NonFiniteError
 from ..common.errors import InputError
-from ..planner.code import IntArray
 from .assignment import Work
 from .config import Config
 from .layout import pack_flags, raw
+from .loader import Loader
 from .replica import Replica
 from .sampling import Sampler
 from .seeds import Use, derive, seed_globals
@@ -24,8 +26,19 @@ from .upload import Upload, energy
 
 
 class GradientComputer:
-    def __init__(self, setup: Setup, config: Config, micro_batch: int | None = None) -> None:
-        self.setup = setup
+    def __init__(
+        self,
+        setup: Setup,
+        config: Config,
+        micro_batch: int | None = None,
+        *,
+        loader_threads: int | None = None,
+        bfloat16: bool = False,
+    ) -> None:
+        self.setup, self.bfloat16 = setup, bfloat16
+        self.loader = Loader(
+            setup.dataset, setup.task.loader_threads if loader_threads is None else loader_threads
+        )
         self.replica = Replica(setup.layout)
         self.sampler = Sampler(config, setup.samples, setup.layout.min_batch, micro_batch)
         self.codec = config.coding.uplink()
@@ -47,9 +60,14 @@ class GradientComputer:
         self.codec.warm()
         codecs.get("rotated").warm()
         try:
-            self._backward(np.arange(min(2, self.setup.samples)), 1.0)
+            self.try_batch(min(2, self.setup.samples))
         except Exception:
             return  # a real round will fail the same way, and the master will hear of it
+
+    def try_batch(self, size: int) -> float:
+        """The loss of samples spread over the data, with the backward pass run too."""
+        indices = np.linspace(0, self.setup.samples - 1, size).astype(np.int64)
+        return self._backward(self.loader.read(indices, seed=0), 1.0)
 
     def compute(self, work: Work, stale: Callable[[], bool] = lambda: False) -> Upload | None:
         """None if the work went stale on the way. Raises NonFiniteError rather than send a NaN."""
@@ -62,10 +80,13 @@ class GradientComputer:
         if self.device.type != "cpu":
             torch.manual_seed(seed)
         loss = 0.0
+        if self.loader.threaded and not self.sampler.full:
+            upcoming = replace(work, seed=work.next_seed)
+            self.loader.expect({each.seed: self.sampler.draw(each) for each in (work, upcoming)})
         for indices, weight in self.sampler.batches(work):
             if stale():
                 return None
-            loss += self._backward(indices, weight)
+            loss += self._backward(self.loader.read(indices, work.seed), weight)
         if stale():
             return None
         if not math.isfinite(loss):
@@ -76,13 +97,13 @@ class GradientComputer:
         changed = layout.buffer_list.pack(self._changed_buffers(before))
         return Upload(payload, changed, pack_flags(self._used), loss, energy(gradient))
 
-    def _backward(self, indices: IntArray, weight: float) -> float:
-        task, dataset = self.setup.task, self.setup.dataset
-        fetch: Any = getattr(dataset, "__getitems__", None)
-        batch = task.collate(fetch(indices.tolist()) if fetch else [dataset[i] for i in indices.tolist()])
+    def _backward(self, samples: Any, weight: float) -> float:
+        task = self.setup.task
+        batch = task.collate(samples)
         if self.device.type != "cpu":
             batch = tree_map_only(torch.Tensor, lambda tensor: tensor.to(self.device), batch)
-        loss = task.loss(self.setup.model, batch)
+        with torch.autocast(self.device.type, torch.bfloat16) if self.bfloat16 else nullcontext():
+            loss = task.loss(self.setup.model, batch)
         if not isinstance(loss, torch.Tensor) or loss.numel() != 1:
             found = f"shape {list(loss.shape)}" if isinstance(loss, torch.Tensor) else type(loss).__name__
             raise InputError(f"the task's loss() must return a tensor with one value, not {found}")

@@ -49,11 +49,25 @@ class Sampler:
             for j, weight in zip(held, weights, strict=True):
                 yield from self._split(self.order[self.starts[j] : self.starts[j] + self.sizes[j]], weight)
             return
+        yield from self._split(self.draw(work), weights.sum())
+
+    def draw(self, work: Work) -> IntArray:
+        """Each sample is drawn with a chance in proportion to its partition's α, with replacement.
+
+        The seed fixes a stream of candidates from all the data, and α only decides which to keep. So a
+        small change of plan changes few of the samples, and those read ahead under the old plan stay useful.
+        """
+        keep = np.zeros(len(self.sizes))
+        keep[list(work.partitions)] = np.array(work.weights) / max(work.weights)
         rng = np.random.default_rng(derive(work.seed, Use.SAMPLES))
-        drawn = rng.choice(held, size=work.batch, p=weights / weights.sum())
-        yield from self._split(
-            self.order[self.starts[drawn] + rng.integers(self.sizes[drawn])], weights.sum()
-        )
+        kept, count, block = [], 0, 1024
+        while count < work.batch:
+            places = rng.integers(len(self.order), size=block)
+            kept.append(
+                places[rng.random(block) < keep[np.searchsorted(self.starts, places, side="right") - 1]]
+            )
+            count, block = count + len(kept[-1]), min(2 * block, 2**20)
+        return np.asarray(self.order[np.concatenate(kept)[: work.batch]], dtype=np.int64)
 
     def _split(self, indices: IntArray, weight: float) -> Iterator[tuple[IntArray, float]]:
         """Near-equal micro-batches, none of them below the model's smallest usable batch."""

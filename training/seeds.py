@@ -17,6 +17,7 @@ class Use(IntEnum):
     QUANTIZER = 4
     MODEL = 5
     DELAY = 6
+    AUGMENTATION = 7
 
 
 def derive(seed: int, use: Use, *keys: int) -> int:

@@ -8,6 +8,7 @@ from torch import nn
 
 from ..common.errors import InputError
 from ..tasks import Task
+from ..tasks.findings import findings_of
 from ..tasks.loading import users_code
 from .config import Config
 from .layout import Layout
@@ -23,6 +24,13 @@ class Setup:
     samples: int
 
 
+def check_device(device: str) -> None:
+    try:
+        torch.zeros(1, device=device).cpu()
+    except Exception as error:
+        raise InputError(f'--device "{device}" is not usable: {str(error).splitlines()[0]}') from None
+
+
 def new_model(task: Task, config: Config) -> nn.Module:
     seed_globals(config.train.seed)
     with users_code("the task's model()"):
@@ -36,6 +44,7 @@ def new_model(task: Task, config: Config) -> nn.Module:
 
 
 def set_up(task: Task, config: Config, device: str = "cpu") -> Setup:
+    findings_of(task).raise_errors()
     model = new_model(task, config).to(device).train()
     layout = Layout(model)
     seed_globals(derive(config.train.seed, Use.SAMPLES))  # a random split comes out the same everywhere

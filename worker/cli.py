@@ -42,6 +42,13 @@ def work(
         int | None,
         typer.Option(min=1, metavar="N", help="Compute a batch in pieces of at most this many samples."),
     ] = None,
+    loader_threads: Annotated[
+        int | None,
+        typer.Option(min=0, metavar="N", help="Threads that read samples ahead. Default: the task's."),
+    ] = None,
+    bfloat16: Annotated[
+        bool, typer.Option("--bfloat16", help="Compute the loss under bfloat16 autocast.")
+    ] = False,
     delay: Annotated[
         str,
         typer.Option(metavar="SHIFT,MEAN", help="Rehearse a straggler: wait SHIFT plus an exponential time."),
@@ -79,6 +86,8 @@ def work(
         device=device,
         threads=threads,
         micro_batch=micro_batch,
+        loader_threads=loader_threads,
+        bfloat16=bfloat16,
         delay=(shift, mean),
         connect_timeout=parse_duration(connect_timeout, "--connect-timeout"),
     )

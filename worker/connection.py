@@ -120,6 +120,8 @@ class Connection:
             result = await self._compute.run(engine.compute, assignment, stale.is_set)
         finally:
             stale.set()
+        for unreadable in engine.unreadable():
+            self._send(pb.FromWorker(unreadable=unreadable))
         if isinstance(result, pb.GaveUp):
             self._send(pb.FromWorker(gave_up=result))
             return

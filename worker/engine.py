@@ -10,6 +10,7 @@ from pydantic import ValidationError
 
 from ..codec import NonFiniteError
 from ..common.errors import InputError
+from ..common.text import plain
 from ..proto import gradcode_pb2 as pb
 from ..proto.chunks import Bytes
 from ..tasks.loading import explain, find_task, is_built_in, load_task
@@ -20,7 +21,7 @@ from ..training.downlink import Update
 from ..training.gradient import GradientComputer
 from ..training.replica import OutOfStep
 from ..training.seeds import Use, derive
-from ..training.setup import set_up
+from ..training.setup import check_device, set_up
 from .settings import Settings
 
 log = logging.getLogger(__name__)
@@ -34,12 +35,7 @@ def prepare(settings: Settings) -> None:
         torch.set_num_threads(settings.threads)
     if settings.task:
         find_task(settings.task)
-    try:
-        torch.zeros(1, device=settings.device).cpu()
-    except Exception as error:
-        raise InputError(
-            f'--device "{settings.device}" is not usable: {str(error).splitlines()[0]}'
-        ) from None
+    check_device(settings.device)
 
 
 class Engine:
@@ -58,7 +54,13 @@ class Engine:
         options = config.task.options | ({"root": str(settings.data_root)} if settings.data_root else {})
         setup = set_up(load_task(settings.task or config.task.name, options), config, settings.device)
         self.description = describe_setup(setup).model_dump_json()
-        self.computer = GradientComputer(setup, config, settings.micro_batch)
+        self.computer = GradientComputer(
+            setup,
+            config,
+            settings.micro_batch,
+            loader_threads=settings.loader_threads,
+            bfloat16=settings.bfloat16,
+        )
         self.computer.warm()
         self._last_error = ""
 
@@ -82,7 +84,7 @@ class Engine:
     def compute(self, assignment: pb.Assignment, stale: Callable[[], bool]) -> Answer | pb.GaveUp:
         began, a = time.monotonic(), assignment
         try:
-            work = Work(a.round, tuple(a.partitions), tuple(a.weights), a.batch, a.bits, a.seed)
+            work = Work(a.round, tuple(a.partitions), tuple(a.weights), a.batch, a.bits, a.seed, a.next_seed)
             upload = self.computer.compute(work, stale)
         except Exception as error:
             return self._failure(a.round, error)
@@ -98,6 +100,13 @@ class Engine:
         )
         return header, parts
 
+    def unreadable(self) -> list[pb.Unreadable]:
+        """The samples found unreadable since the last call, each only ever once."""
+        found = self.computer.loader.news()
+        for detail in found:
+            log.warning("left out a sample: %s", detail)
+        return [pb.Unreadable(detail=plain(detail, 1000)) for detail in found]
+
     def _failure(self, number: int, error: Exception) -> pb.GaveUp:
         non_finite = isinstance(error, NonFiniteError)
         detail = str(error) if non_finite else explain(error)
@@ -106,4 +115,4 @@ class Engine:
             ours = isinstance(error, NonFiniteError | InputError | OutOfStep)
             log.warning("round %d failed: %s", number, detail, exc_info=None if ours else error)
         reason = pb.GaveUp.NON_FINITE if non_finite else pb.GaveUp.ERROR
-        return pb.GaveUp(round=number, reason=reason, detail=detail[:1000].encode(errors="replace").decode())
+        return pb.GaveUp(round=number, reason=reason, detail=plain(detail, 1000))

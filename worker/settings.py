@@ -15,5 +15,7 @@ class Settings:
     device: str = "cpu"
     threads: int | None = None
     micro_batch: int | None = None
+    loader_threads: int | None = None
+    bfloat16: bool = False
     delay: tuple[float, float] = (0.0, 0.0)  # shift, and the mean of an exponential wait
     connect_timeout: float = 600.0

@@ -1,0 +1,143 @@
+"""`gc-master evaluate` and `gc-master predict`: use the model of a finished run."""
+
+import contextlib
+import json
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from ..common.errors import InputError
+from ..common.files import read_json
+from ..common.logs import start_logging
+from ..common.text import format_scores, plain
+from .flags import Device, Json, Overrides
+
+if TYPE_CHECKING:
+    from torch import nn
+
+Run = Annotated[Path, typer.Argument(metavar="RUN", help="A run folder.")]
+
+
+def _check_finished(run: Path) -> None:
+    if not (run / "config.json").is_file():
+        raise InputError(f"{run} is not a run folder: it has no config.json.")
+    if not (run / "model.safetensors").is_file():
+        raise InputError(
+            f"{run} has no model.safetensors yet. Finish it with `gc-master serve --run-dir {run}`."
+        )
+
+
+def _load(model: "nn.Module", run: Path, device: str) -> "nn.Module":
+    from safetensors import SafetensorError
+    from safetensors.torch import load_model
+
+    from ..training.setup import check_device
+
+    check_device(device)
+    try:
+        load_model(model, run / "model.safetensors")
+    except (RuntimeError, OSError, SafetensorError) as error:
+        cause = " ".join(str(error).split())[:300]
+        raise InputError(
+            f"{run / 'model.safetensors'} does not load into the task's model: {cause}"
+        ) from None
+    return model.to(device).eval()
+
+
+def evaluate_command(
+    run: Run, overrides: Overrides = None, device: Device = "cpu", as_json: Json = False
+) -> None:
+    """Score a finished run's model, on its own data or, with --set, on other."""
+    from ..training.config_file import load_config
+
+    _check_finished(run)
+    config = load_config(run / "config.json", overrides or [])
+    from ..tasks.findings import findings_of
+    from ..tasks.loading import load_task
+    from ..training.evaluation import evaluate
+    from ..training.setup import set_up
+
+    start_logging()
+    with contextlib.redirect_stdout(sys.stderr):
+        task = load_task(config.task.name, config.task.options)
+        findings = findings_of(task)
+        findings.log()
+        saved = read_json(run / "task.json") if (run / "task.json").exists() else {}
+        if saved.get("classes") != findings.facts.get("classes"):
+            raise InputError(
+                f"this data has other classes, or another order, than {run / 'task.json'} lists."
+            )
+        scores = evaluate(task, _load(set_up(task, config).model, run, device))
+    print(
+        json.dumps(scores, indent=2)
+        if as_json
+        else plain(format_scores(scores)) or "the task gives no scores"
+    )
+
+
+def predict_command(
+    run: Run,
+    images: Annotated[list[Path], typer.Argument(metavar="IMAGE...", help="Pictures to find objects in.")],
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Default: RUN/predictions.")] = None,
+    threshold: Annotated[float, typer.Option(min=0, max=1, help="The lowest score to show.")] = 0.5,
+    device: Device = "cpu",
+    as_json: Json = False,
+) -> None:
+    """Draw what a finished `coco` run's model detects on pictures. It needs none of the training data."""
+    _check_finished(run)
+    facts = read_json(run / "task.json") if (run / "task.json").exists() else {}
+    if "detector" not in facts:
+        raise InputError(f'predict is for runs of the task "coco", and {run} is not one.')
+    from ..tasks.coco.detectors import build_detector
+    from ..tasks.coco.drawing import detect, draw
+    from ..tasks.data import Unreadable
+    from ..tasks.images import open_rgb
+
+    model = _load(build_detector(classes=len(facts["classes"]), **facts["detector"]), run, device)
+    out, results, faults = out or run / "predictions", [], []
+    for path, target in zip(images, _targets(images, out), strict=True):
+        try:
+            image = open_rgb(path)
+        except Unreadable as error:
+            faults.append(str(error))
+            continue
+        found = detect(model, image, facts["classes"])
+        shown = [each for each in found if each.score >= threshold]
+        try:
+            out.mkdir(parents=True, exist_ok=True)
+            draw(image, shown).save(target)
+        except OSError as error:
+            raise InputError(f"cannot write {target}: {error.strerror}. Choose another --out.") from None
+        detections = [
+            {
+                "class": d.name,
+                "category_id": facts["category_ids"][d.label - 1],
+                "score": d.score,
+                "box": d.box,
+            }
+            for d in shown
+        ]
+        results.append({"image": str(path), "picture": str(target), "detections": detections})
+        if not as_json:
+            best = (
+                f" (the best score, {found[0].score:.2f}, is under --threshold)"
+                if found and not shown
+                else ""
+            )
+            print(plain(f"{path}: {len(shown)} found{best}, drawn in {target}"))
+    if as_json:
+        print(json.dumps(results, indent=2))
+    if faults:
+        raise InputError(" ".join(faults))
+
+
+def _targets(images: list[Path], out: Path) -> list[Path]:
+    """A PNG for each, under a name that neither another result nor any of the pictures has."""
+    taken, targets = {path.resolve() for path in images}, []
+    for path in images:
+        names = (out / f"{path.stem}{f'-{n}' * (n > 1)}.png" for n in range(1, 2 * len(images) + 2))
+        targets.append(next(name for name in names if name.resolve() not in taken))
+        taken.add(targets[-1].resolve())
+    return targets

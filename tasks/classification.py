@@ -1,0 +1,118 @@
+"""The `classification` task: one class for each image."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Annotated, Any, Literal
+
+import torch
+from torch import nn
+from torch.nn import functional
+
+from ..common.errors import InputError
+from ..common.fields import Count, Fraction, Word
+from .data import locate, readable_batches
+from .findings import CheckedTask, Findings
+from .labelled_images import Photos, folder_splits, idx_splits
+from .weights import download_weights, load_matching, read_weights
+
+# torchvision's names for the model, and for its ImageNet weights.
+LARGE = {
+    "mobilenet_v3": ("mobilenet_v3_large", "MobileNet_V3_Large_Weights.DEFAULT"),
+    "resnet50": ("resnet50", "ResNet50_Weights.DEFAULT"),
+}
+IMAGENET_MEAN, IMAGENET_SPREAD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
+EVALUATION_BATCH = 64
+
+
+class Classification(CheckedTask):
+    def __init__(
+        self,
+        root: str,
+        model: Annotated[Literal["mlp", "cnn", "mobilenet_v3", "resnet50"], Word] = "cnn",
+        hidden: Sequence[Count] = (1024, 256),
+        image_size: Count | None = None,
+        augment: bool | None = None,
+        weights: str | None = None,
+        val_fraction: Fraction = 0.1,
+        eval_samples: Count | None = None,
+    ) -> None:
+        self.root, self.kind, self.hidden, self.weights = locate(root, "root"), model, hidden, weights
+        self.eval_samples, self.findings = eval_samples, Findings()
+        if not self.root.is_dir():
+            raise InputError(f"task.root {root} must be a folder.")
+        self.train: Any
+        self.val: Any
+        if splits := idx_splits(self.root, val_fraction):
+            if augment:
+                raise InputError("task.augment is for folders of images, and task.root holds IDX files.")
+            self.classes, self.train, self.val = splits
+            channels, height, width = self.train[0][0].shape
+        else:
+            self.classes, train, val = folder_splits(self.root, val_fraction, self.findings)
+            channels = 3
+            height = width = image_size or (224 if model in LARGE else 32)
+            self.train = Photos(train, width, model in LARGE if augment is None else augment)
+            self.val = Photos(val, width, False)
+            self.loader_threads = 4
+        self.shape = (3 if model in LARGE else channels, image_size or height, image_size or width)
+        self.findings.facts = {"classes": self.classes, "validation_samples": len(self.val)}
+
+    def model(self) -> nn.Module:
+        channels, height, width = self.shape
+        if self.kind in LARGE:
+            from torchvision.models import get_model
+
+            large: nn.Module = get_model(LARGE[self.kind][0], num_classes=len(self.classes))
+            return large
+        if self.kind == "mlp":
+            sizes = [channels * height * width, *self.hidden]
+            layers = [layer for pair in pairwise(sizes) for layer in (nn.Linear(*pair), nn.ReLU())]
+            return nn.Sequential(nn.Flatten(), *layers, nn.Linear(sizes[-1], len(self.classes)))
+        return nn.Sequential(
+            *(nn.Conv2d(channels, 16, 3, padding=1), nn.ReLU(), nn.MaxPool2d(2, ceil_mode=True)),
+            *(nn.Conv2d(16, 32, 3, padding=1), nn.ReLU(), nn.AdaptiveMaxPool2d(7), nn.Flatten()),
+            *(nn.Linear(32 * 7 * 7, 128), nn.ReLU(), nn.Linear(128, len(self.classes))),
+        )
+
+    def initialize(self, model: nn.Module) -> None:
+        if not self.weights:
+            return
+        if self.weights.lower() != "imagenet":
+            load_matching(model, read_weights(locate(self.weights, "weights", self.root)), self.weights)
+        elif self.kind in LARGE:
+            load_matching(model, download_weights(LARGE[self.kind][1]), LARGE[self.kind][1])
+        else:
+            raise InputError(f'task.weights is "imagenet", and there are none for the model "{self.kind}".')
+
+    def dataset(self) -> Any:
+        return self.train
+
+    def _logits(self, model: nn.Module, images: torch.Tensor) -> torch.Tensor:
+        x = images.float() / 255
+        if x.shape[2:] != self.shape[1:]:
+            x = functional.interpolate(x, self.shape[1:], mode="bilinear")
+        if self.kind in LARGE:
+            mean, spread = (
+                x.new_tensor(values)[:, None, None] for values in (IMAGENET_MEAN, IMAGENET_SPREAD)
+            )
+            x = (x - mean) / spread  # which also turns one grey channel into three
+        logits: torch.Tensor = model(x)
+        return logits
+
+    def loss(self, model: nn.Module, batch: tuple[torch.Tensor, torch.Tensor]) -> torch.Tensor:
+        return functional.cross_entropy(self._logits(model, batch[0]), batch[1])
+
+    def evaluate(self, model: nn.Module) -> dict[str, float | None]:
+        device = next(model.parameters()).device
+        count = right = loss = 0.0
+        for samples in readable_batches(self.val, self.eval_samples, EVALUATION_BATCH):
+            images, labels = (part.to(device) for part in self.collate(samples))
+            logits = self._logits(model, images)
+            count, right = count + len(labels), right + float((logits.argmax(1) == labels).sum())
+            loss += float(functional.cross_entropy(logits, labels, reduction="sum"))
+        return {"accuracy": right / count, "loss": loss / count} if count else {}
+
+    def read_everything(self) -> None:
+        for photos in (self.train, self.val):
+            if isinstance(photos, Photos):
+                self.findings.try_each(photos.__getitem__, range(len(photos)))

@@ -1,0 +1,1 @@
+"""The `coco` task: object detection on data in COCO's format."""

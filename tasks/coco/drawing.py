@@ -1,0 +1,47 @@
+"""Find objects in a picture, and draw them on it."""
+
+import colorsys
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from PIL import Image, ImageDraw, ImageFont
+
+from ...common.text import plain
+from ..images import to_tensor
+
+
+class Detection(NamedTuple):
+    label: int
+    name: str
+    score: float
+    box: tuple[float, float, float, float]  # left, top, right, bottom
+
+
+@torch.no_grad()
+def detect(model: torch.nn.Module, image: Image.Image, classes: Sequence[str]) -> list[Detection]:
+    """The surest first."""
+    (found,) = model([to_tensor(image).to(next(model.parameters()).device) / 255])
+    rows = zip(*(found[key].tolist() for key in ("labels", "scores", "boxes")), strict=True)
+    detections = [Detection(label, classes[label - 1], score, tuple(box)) for label, score, box in rows]
+    return sorted(detections, key=lambda detection: -detection.score)
+
+
+def _colour(label: int) -> tuple[int, ...]:
+    """Steps of the golden ratio keep any number of hues apart."""
+    return tuple(round(255 * part) for part in colorsys.hsv_to_rgb(label * 0.618 % 1, 0.9, 0.7))
+
+
+def draw(image: Image.Image, detections: Sequence[Detection]) -> Image.Image:
+    """The surest go on top."""
+    image = image.copy()
+    pen, unit = ImageDraw.Draw(image), max(1, round(max(image.size) / 400))
+    font = ImageFont.load_default(size=max(11, 7 * unit))
+    for found in sorted(detections, key=lambda found: found.score):
+        colour, caption = _colour(found.label), f"{plain(found.name, 40)} {found.score:.2f}"
+        pen.rectangle(found.box, outline=colour, width=unit)
+        _, _, width, height = pen.textbbox((2, 2), caption, font)
+        left, top = max(0, min(found.box[0], image.width - width - 2)), max(0, found.box[1] - height)
+        pen.rectangle((left, top, left + width + 2, top + height), fill=colour)
+        pen.text((left + 2, top), caption, fill="white", font=font)
+    return image

@@ -1,0 +1,137 @@
+"""The task itself: the keys under [task], and how the parts of this package fit together."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import torch
+from torch import nn
+
+from ...common.errors import InputError
+from ...common.fields import Count, Fraction, Word
+from ..data import hold_out, locate, readable_batches
+from ..findings import CheckedTask, Findings
+from ..weights import download_weights, load_matching, read_weights
+from .detectors import DETECTORS, Name, as_detector_weights, build_detector
+from .layouts import find_annotations, find_image_folder
+from .parsing import CocoFile, parse
+from .samples import Augmentation, Samples, Target
+from .scoring import score
+from .split import Split, build_split, classes_of, labels_for
+
+EVALUATION_BATCH = 4
+
+
+class Coco(CheckedTask):
+    loader_threads = 4
+
+    def __init__(
+        self,
+        root: str | None = None,
+        model: Name = "ssdlite",
+        weights: str | None = None,
+        frozen_norm: bool | None = None,
+        image_size: Count | None = None,
+        augment: Annotated[Augmentation | None, Word] = None,
+        train_annotations: str | None = None,
+        train_images: str | None = None,
+        val_annotations: str | None = None,
+        val_images: str | None = None,
+        val_fraction: Fraction = 0.1,
+        skip_missing: bool = False,
+        eval_samples: Count | None = None,
+    ) -> None:
+        if image_size and model == "ssdlite":
+            raise InputError(
+                'task.image_size is for Faster R-CNN. The task.model "ssdlite" always works at 320.'
+            )
+        self.root = locate(root, "root") if root is not None else None
+        self.weights, self.eval_samples, self.skip_missing = weights, eval_samples, skip_missing
+        self.findings = findings = Findings()
+        train_path, val_path = self._annotation_paths(train_annotations, val_annotations)
+
+        file = parse(train_path, findings)
+        self.classes = classes_of(file)
+        train = self._split(file, train_images, "train_images")
+        del file
+        if val_path:
+            val = self._split(parse(val_path, findings), val_images, "val_images")
+        else:
+            train, val = map(train.subset, hold_out(train.files, val_fraction))
+        self.train = Samples(train, augment or ("crop" if model == "ssdlite" else "flip"))
+        self.val = Samples(val)
+
+        if frozen_norm is None:  # the usual choice: Faster R-CNN's batches are too small to normalise by
+            frozen_norm = bool(weights) and model != "ssdlite"
+        findings.facts = {
+            "boxes": train.count(crowd=False),
+            "crowd_boxes": train.count(crowd=True),
+            "dropped_boxes": train.dropped,
+            "validation_samples": len(val),
+            "validation_boxes": val.count(crowd=False),
+            "classes": [category.name for category in self.classes],
+            "category_ids": [category.id for category in self.classes],
+            "detector": {"name": model, "image_size": image_size, "frozen_norm": frozen_norm},
+        }
+        if not findings.facts["boxes"] and not any(problem.fatal for problem in findings.problems):
+            findings.note("annotation files without one usable box", str(train_path), fatal=True)
+
+    def _annotation_paths(self, train: str | None, val: str | None) -> tuple[Path, Path | None]:
+        if self.root and not self.root.is_dir():
+            raise InputError(
+                f"task.root {self.root} must be a folder. A JSON file is task.train_annotations."
+            )
+        val_path = locate(val, "val_annotations", self.root) if val else None
+        if train:
+            return locate(train, "train_annotations", self.root), val_path
+        if not self.root:
+            raise InputError('the task "coco" needs task.root, or task.train_annotations.')
+        return find_annotations(self.root, val_path)
+
+    def _split(self, file: CocoFile, images: str | None, key: str) -> Split:
+        if images:
+            folder = locate(images, key, self.root)
+        else:
+            beside = file.path.parent
+            root = self.root or (beside.parent if beside.name == "annotations" else beside)
+            folder = find_image_folder(file.path, root, [picture.name for picture in file.pictures])
+        labels = labels_for(file, self.classes, self.findings)
+        return build_split(file, folder, labels, self.findings, skip_missing=self.skip_missing)
+
+    def model(self) -> nn.Module:
+        return build_detector(classes=len(self.classes), **self.findings.facts["detector"])
+
+    def initialize(self, model: nn.Module) -> None:
+        if not self.weights:
+            return
+        name = self.findings.facts["detector"]["name"]
+        if self.weights.lower() in ("coco", "imagenet"):
+            tensors = download_weights(getattr(DETECTORS[name], self.weights.lower()))
+        else:
+            tensors = read_weights(locate(self.weights, "weights", self.root))
+        load_matching(model, as_detector_weights(name, tensors), f'task.weights "{self.weights}"')
+
+    def dataset(self) -> Samples:
+        return self.train
+
+    def collate(self, samples: list[Any]) -> tuple[list[torch.Tensor], list[Target]]:
+        return [image for image, _ in samples], [target for _, target in samples]
+
+    def loss(self, model: nn.Module, batch: tuple[list[torch.Tensor], list[Target]]) -> torch.Tensor:
+        images, targets = batch
+        return torch.stack(
+            [part.float() for part in model([image / 255 for image in images], targets).values()]
+        ).sum()
+
+    def evaluate(self, model: nn.Module) -> dict[str, float | None]:
+        device, detections = next(model.parameters()).device, {}
+        for samples in readable_batches(self.val, self.eval_samples, EVALUATION_BATCH):
+            images, targets = self.collate(samples)
+            for target, found in zip(
+                targets, model([image.to(device) / 255 for image in images]), strict=True
+            ):
+                detections[int(target["index"])] = {key: value.cpu() for key, value in found.items()}
+        return score(self.val.split, detections) if detections else {}
+
+    def read_everything(self) -> None:
+        for samples in (self.train, self.val):
+            self.findings.try_each(samples.__getitem__, range(len(samples)))

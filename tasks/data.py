@@ -1,0 +1,86 @@
+"""What the built-in tasks' data sets have in common."""
+
+import logging
+import os
+import unicodedata
+import zlib
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..common.errors import InputError
+
+VALIDATION_NAMES = ("val", "valid", "validation", "dev", "test")  # in order of preference
+CLUTTER = ("__macosx", "thumbs.db", "desktop.ini", "@eadir")
+
+
+class Unreadable(InputError, OSError):
+    """One file cannot be used. As an OSError, it costs a run that sample and no more."""
+
+
+class Augmented(ABC):
+    """A data set that takes a generator for each sample, so that threads cannot disturb its randomness."""
+
+    @abstractmethod
+    def draw(self, index: int, rng: np.random.Generator | None) -> Any:
+        """The sample, augmented if there is a generator."""
+
+    def __getitem__(self, index: int) -> Any:
+        return self.draw(index, None)
+
+
+def locate(written: str, key: str, base: Path | None = None) -> Path:
+    """An existing path. A relative one is tried under `base` first, so that it moves with --data-root."""
+    forms = [Path(text).expanduser() for text in (written, written.replace("\\", "/"))]
+    for path in [*(base / form for form in forms if base), *forms]:
+        if written and os.path.exists(path):
+            return path
+    places = f"in {base} or " * bool(base) + f"in {os.getcwd()}"
+    raise InputError(
+        f'task.{key} "{written}" does not exist' + ("." if forms[0].is_absolute() else f" {places}.")
+    )
+
+
+def canonical(name: str) -> str:
+    """macOS spells an accented letter as two characters, and other systems as one."""
+    return unicodedata.normalize("NFC", name)
+
+
+def _is_clutter(name: str) -> bool:
+    return name.startswith(".") or name.lower() in CLUTTER
+
+
+def entries(folder: Path) -> list[Path]:
+    """In the same order on every system, and without what file managers leave behind."""
+    return sorted((p for p in folder.iterdir() if not _is_clutter(p.name)), key=lambda p: canonical(p.name))
+
+
+def walk(folder: Path, above: frozenset[str] = frozenset()) -> Iterator[Path]:
+    """Every file below a folder. Links are followed, but not in circles."""
+    if (real := os.path.realpath(folder)) not in above:
+        for path in entries(folder):
+            yield from walk(path, above | {real}) if path.is_dir() else [path]
+
+
+def hold_out(names: Sequence[str], fraction: float) -> tuple[list[int], list[int]]:
+    """Training and validation indices. They depend on the names alone, not on the seed or the machine."""
+    order = sorted(range(len(names)), key=lambda i: zlib.crc32(canonical(names[i]).encode(errors="replace")))
+    count = min(max(round(fraction * len(names)), fraction > 0), len(names) - 1)
+    return sorted(order[count:]), sorted(order[:count])
+
+
+def readable_batches(dataset: Any, most: int | None, size: int) -> Iterator[list[Any]]:
+    """For evaluation: up to `most` evenly spaced samples in batches, without those that cannot be read."""
+    count = min(most or len(dataset), len(dataset))
+    for start in range(0, count, size):
+        batch = []
+        for place in range(start, min(start + size, count)):
+            try:
+                batch.append(dataset[place * len(dataset) // count])
+            except Unreadable as error:
+                logging.getLogger(__name__).warning("left out of the evaluation: %s", error)
+        if batch:
+            yield batch
