@@ -64,7 +64,11 @@ def _try_training(task: "Task", config: "Config", findings: "Findings") -> dict[
 
     if any(problem.fatal for problem in findings.problems):
         return {"samples": len(task.dataset())}
-    trainer = Trainer(task, config)
+    try:
+        trainer = Trainer(task, config)
+    except InputError as error:
+        findings.note("failures", str(error), fatal=True)
+        return {}
     setup, batch_size = trainer.setup, config.train.batch_size
     size = min(LARGEST_BATCH, setup.samples if batch_size == "full" else batch_size)
     report = {"samples": setup.samples, "parameters": setup.layout.size}

@@ -1,6 +1,7 @@
 """`gc-master evaluate` and `gc-master predict`: use the model of a finished run."""
 
 import contextlib
+import itertools
 import json
 import sys
 from pathlib import Path
@@ -69,6 +70,9 @@ def evaluate_command(
             raise InputError(
                 f"this data has other classes, or another order, than {run / 'task.json'} lists."
             )
+        if count := findings.facts.get("validation_samples"):
+            scored = min(count, getattr(task, "eval_samples", None) or count)
+            print(f"scoring {scored} of {count} validation images")
         scores = evaluate(task, _load(set_up(task, config).model, run, device))
     print(
         json.dumps(scores, indent=2)
@@ -88,7 +92,7 @@ def predict_command(
     """Draw what a finished `coco` run's model detects on pictures. It needs none of the training data."""
     _check_finished(run)
     facts = read_json(run / "task.json") if (run / "task.json").exists() else {}
-    if "detector" not in facts:
+    if not isinstance(facts, dict) or not {"detector", "classes", "category_ids"} <= facts.keys():
         raise InputError(f'predict is for runs of the task "coco", and {run} is not one.')
     from ..tasks.coco.detectors import build_detector
     from ..tasks.coco.drawing import detect, draw
@@ -96,8 +100,9 @@ def predict_command(
     from ..tasks.images import open_rgb
 
     model = _load(build_detector(classes=len(facts["classes"]), **facts["detector"]), run, device)
-    out, results, faults = out or run / "predictions", [], []
-    for path, target in zip(images, _targets(images, out), strict=True):
+    ours, out = not out, out or run / "predictions"
+    results, faults = [], []
+    for path, target in zip(images, _targets(images, out, replace=ours), strict=True):
         try:
             image = open_rgb(path)
         except Unreadable as error:
@@ -133,11 +138,11 @@ def predict_command(
         raise InputError(" ".join(faults))
 
 
-def _targets(images: list[Path], out: Path) -> list[Path]:
-    """A PNG for each, under a name that neither another result nor any of the pictures has."""
+def _targets(images: list[Path], out: Path, *, replace: bool) -> list[Path]:
+    """A PNG for each, under a name of its own. Only in the run's own folder may it replace an older file."""
     taken, targets = {path.resolve() for path in images}, []
     for path in images:
-        names = (out / f"{path.stem}{f'-{n}' * (n > 1)}.png" for n in range(1, 2 * len(images) + 2))
-        targets.append(next(name for name in names if name.resolve() not in taken))
+        names = (out / f"{path.stem}{f'-{n}' * (n > 1)}.png" for n in itertools.count(1))
+        targets.append(next(n for n in names if n.resolve() not in taken and (replace or not n.exists())))
         taken.add(targets[-1].resolve())
     return targets

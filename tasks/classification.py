@@ -10,7 +10,7 @@ from torch.nn import functional
 
 from ..common.errors import InputError
 from ..common.fields import Count, Fraction, Word
-from .data import locate, readable_batches
+from .data import locate, locate_root, readable_batches
 from .findings import CheckedTask, Findings
 from .labelled_images import Photos, folder_splits, idx_splits
 from .weights import download_weights, load_matching, read_weights
@@ -36,10 +36,8 @@ class Classification(CheckedTask):
         val_fraction: Fraction = 0.1,
         eval_samples: Count | None = None,
     ) -> None:
-        self.root, self.kind, self.hidden, self.weights = locate(root, "root"), model, hidden, weights
+        self.root, self.kind, self.hidden, self.weights = locate_root(root), model, hidden, weights
         self.eval_samples, self.findings = eval_samples, Findings()
-        if not self.root.is_dir():
-            raise InputError(f"task.root {root} must be a folder.")
         self.train: Any
         self.val: Any
         if splits := idx_splits(self.root, val_fraction):

@@ -1,6 +1,5 @@
 """Text files as one run of tokens, cut into windows."""
 
-import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,7 +11,7 @@ from numpy.typing import NDArray
 
 from ..common.errors import InputError
 from ..common.files import read_text
-from .data import VALIDATION_NAMES, walk
+from .data import VALIDATION_NAMES, split_named, walk
 from .findings import Findings
 
 Tokens = NDArray[np.uint8] | NDArray[np.int32]
@@ -45,7 +44,7 @@ def read_corpus(
     """Training and validation tokens. Without files named for validation, the end of the text serves."""
     files = []
     for path in walk(root) if root.is_dir() else [root]:
-        about_the_data = path.stem.lower() in ("readme", "license", "licence", "source")
+        about_the_data = path.stem.lower() in ("readme", "license", "licence") or path.name == "SOURCE.md"
         if path == root or (path.suffix.lower() in SUFFIXES and not about_the_data):
             files.append(path)
         elif not about_the_data:
@@ -55,8 +54,7 @@ def read_corpus(
 
     splits: dict[str, list[Path]] = {}
     for path in files:
-        words = re.split(r"[\W_]+", str(path.relative_to(root)).lower())
-        splits.setdefault(next((w for w in words if w in ("train", *VALIDATION_NAMES)), ""), []).append(path)
+        splits.setdefault(split_named(str(path.relative_to(root))), []).append(path)
 
     def tokens(paths: list[Path]) -> Tokens:
         parts = [encode(_read(path, findings)) for path in paths]
@@ -68,6 +66,11 @@ def read_corpus(
             findings.note("files of neither the training nor the validation split, left out", str(path))
         if val:
             return tokens(files), tokens(val)
+    else:
+        for path in (path for name in VALIDATION_NAMES for path in splits.get(name, [])):
+            findings.note(
+                "files named for validation, but trained on", str(path), advice='Name the rest "train".'
+            )
     whole = tokens(files)
     cut = len(whole) - round(val_fraction * len(whole))
     return whole[:cut], whole[cut:]

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import unicodedata
 import zlib
 from abc import ABC, abstractmethod
@@ -13,7 +14,7 @@ import numpy as np
 
 from ..common.errors import InputError
 
-VALIDATION_NAMES = ("val", "valid", "validation", "dev", "test")  # in order of preference
+VALIDATION_NAMES = ("val", "valid", "validation", "dev", "eval", "test", "testing")  # the most wanted first
 CLUTTER = ("__macosx", "thumbs.db", "desktop.ini", "@eadir")
 
 
@@ -42,6 +43,27 @@ def locate(written: str, key: str, base: Path | None = None) -> Path:
     raise InputError(
         f'task.{key} "{written}" does not exist' + ("." if forms[0].is_absolute() else f" {places}.")
     )
+
+
+def split_named(name: str) -> str:
+    """ "train", one of VALIDATION_NAMES, or nothing.
+
+    >>> [split_named(name) for name in ("seg_Training2", "wiki.valid.raw", "contest")]
+    ['train', 'valid', '']
+    """
+    words = ("train" if word == "training" else word for word in re.findall("[a-z]+", name.lower()))
+    return next((word for word in words if word in ("train", *VALIDATION_NAMES)), "")
+
+
+def locate_root(written: str, advice: str = "") -> Path:
+    """A folder, past any that hold nothing but one folder, as unpacking an archive leaves them."""
+    if not (root := locate(written, "root")).is_dir():
+        raise InputError(f"task.root {written} must be a folder{advice}.")
+    for _ in range(3):
+        if len(inside := entries(root)) != 1 or not inside[0].is_dir() or split_named(inside[0].name):
+            break
+        root = inside[0]
+    return root
 
 
 def canonical(name: str) -> str:
@@ -75,6 +97,7 @@ def hold_out(names: Sequence[str], fraction: float) -> tuple[list[int], list[int
 def readable_batches(dataset: Any, most: int | None, size: int) -> Iterator[list[Any]]:
     """For evaluation: up to `most` evenly spaced samples in batches, without those that cannot be read."""
     count = min(most or len(dataset), len(dataset))
+    read = 0
     for start in range(0, count, size):
         batch = []
         for place in range(start, min(start + size, count)):
@@ -83,4 +106,9 @@ def readable_batches(dataset: Any, most: int | None, size: int) -> Iterator[list
             except Unreadable as error:
                 logging.getLogger(__name__).warning("left out of the evaluation: %s", error)
         if batch:
+            read += len(batch)
             yield batch
+    if count and not read:
+        raise InputError(
+            f"none of the {count:,} validation samples can be read. `gc-master check` lists them."
+        )

@@ -10,7 +10,7 @@ from PIL import Image, ImageOps
 from torch.utils.data import TensorDataset
 
 from ..common.errors import InputError
-from .data import VALIDATION_NAMES, Augmented, canonical, entries, hold_out, walk
+from .data import VALIDATION_NAMES, Augmented, canonical, entries, hold_out, split_named, walk
 from .findings import Findings
 from .idx import find_idx
 from .images import SUFFIXES, open_rgb, random_crop, to_tensor
@@ -52,20 +52,27 @@ def folder_splits(
     root: Path, val_fraction: float, findings: Findings
 ) -> tuple[list[str], list[tuple[Path, int]], list[tuple[Path, int]]]:
     """The classes, then the training and the validation files with their labels."""
-    folders = {path.name.lower(): path for path in entries(root) if path.is_dir()}
-    train_folder = folders.get("train") or folders.get("training")
+    splits: dict[str, list[Path]] = {}
+    for path in filter(Path.is_dir, entries(root)):
+        # A split holds classes. A folder of images called "train" is a class of vehicles.
+        is_split = any(inner.is_dir() for inner in entries(path))
+        splits.setdefault(split_named(path.name) if is_split else "", []).append(path)
+    if len(splits.get("train", [])) > 1:
+        raise InputError(
+            f"{root} has several training folders: {', '.join(p.name for p in splits['train'])}."
+        )
+    train_folder = splits["train"][0] if "train" in splits else None
     train = _by_class(train_folder or root, findings)
     classes = sorted({name for _, name in train})
-    if len(classes) < 2:
+    if len(classes) < 2 or all(map(split_named, classes)):
         raise InputError(
             f"{train_folder or root} holds neither IDX files nor a folder of images for each class."
         )
-    if {name.lower() for name in classes} <= {"train", *VALIDATION_NAMES} or "train" in classes:
-        raise InputError(f"{root}: its folders look like splits, and there is no train folder of classes.")
     val: Files = []
-    for name in (*VALIDATION_NAMES, "testing") if train_folder else ():
-        if name in folders and (val := _by_class(folders[name], findings)):
-            break
+    for folder in (f for name in VALIDATION_NAMES for f in splits.get(name, []) if train_folder):
+        val = val or _by_class(folder, findings)
+    for folder in splits.get("", []) if train_folder and not val else []:
+        findings.note("folders that are no split of classes, left out", str(folder))
     if not val:
         kept, held = hold_out([f"{name}/{path.name}" for path, name in train], val_fraction)
         train, val = [train[i] for i in kept], [train[i] for i in held]

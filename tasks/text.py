@@ -121,7 +121,10 @@ class Text(CheckedTask):
         }
         if embedding := [tensors[n] for n in ("transformer.wte.weight", "lm_head.weight") if n in tensors]:
             tensors = {"transformer.wte.weight": embedding[0], "lm_head.weight": embedding[0]} | tensors
-        load_matching(model, tensors, str(self.checkpoint))
+        if fresh := load_matching(model, tensors, str(self.checkpoint)):
+            raise InputError(
+                f'task.checkpoint {self.checkpoint} lacks {len(fresh)} tensors, such as "{fresh[0]}".'
+            )
 
     def dataset(self) -> Windows:
         return self.train

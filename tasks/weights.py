@@ -51,8 +51,8 @@ def download_weights(name: str) -> Tensors:
         ) from None
 
 
-def load_matching(model: nn.Module, tensors: Tensors, source: str) -> None:
-    """Load what fits by name and shape. A head for other classes will not, and the log says so."""
+def load_matching(model: nn.Module, tensors: Tensors, source: str) -> list[str]:
+    """Load what fits by name and shape, and return what stays as it was: a head for other classes, say."""
     own = {name: tensor for name, tensor in model.state_dict().items() if "num_batches_tracked" not in name}
     offered = [name for name in tensors if "num_batches_tracked" not in name]
     fitting = {
@@ -67,3 +67,8 @@ def load_matching(model: nn.Module, tensors: Tensors, source: str) -> None:
     fresh = [name for name in own if name not in fitting]
     rest = f"; {len(fresh)} start fresh, from {fresh[0]} on" if fresh else ""
     log.info("loaded %d tensors from %s%s", len(fitting), source, rest)
+    if strangers:
+        log.warning(
+            '%s has %d tensors that the model lacks, such as "%s"', source, len(strangers), strangers[0]
+        )
+    return fresh

@@ -5,7 +5,9 @@ import importlib
 
 import pytest
 
-MODULES = "common.text common.values planner.deadline planner.latency proto.chunks training.optimizer"
+MODULES = (
+    "common.text common.values planner.deadline planner.latency proto.chunks tasks.data training.optimizer"
+)
 
 
 @pytest.mark.parametrize("name", MODULES.split())

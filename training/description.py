@@ -8,7 +8,9 @@ import numpy as np
 import torch
 from pydantic import BaseModel
 
+from ..common.errors import InputError
 from ..tasks.findings import findings_of
+from ..tasks.loading import explain
 from .layout import Layout
 from .seeds import seed_globals
 from .setup import Setup
@@ -69,14 +71,18 @@ def first_difference(theirs: Description, ours: Description, owner: str = "the m
 def _probe(setup: Setup, seed: int) -> dict[str, dict[int, float]]:
     seed_globals(seed)
     parts: dict[str, dict[int, float]] = {}
-    for index in np.unique(np.linspace(0, setup.samples - 1, PROBES).astype(int)).tolist():
+    indices, faults = np.unique(np.linspace(0, setup.samples - 1, PROBES).astype(int)).tolist(), []
+    for index in indices:
         try:
-            leaves = list(_leaves(setup.dataset[index], ""))
-        except Exception:
-            continue  # the round that draws this sample will report it
-        for part, value in leaves:
+            sample = setup.dataset[index]
+        except Exception as error:
+            faults.append(explain(error))  # the round that draws this sample will report it
+            continue
+        for part, value in _leaves(sample, ""):
             if math.isfinite(value):
                 parts.setdefault(part, {})[index] = value
+    if len(faults) == len(indices):
+        raise InputError(f"none of {len(indices)} samples from across the data set can be read: {faults[0]}")
     return parts
 
 
@@ -87,8 +93,21 @@ def _leaves(sample: object, path: str) -> Iterator[tuple[str, float]]:
     elif isinstance(sample, list | tuple):
         for index, value in enumerate(sample[:PROBES]):
             yield from _leaves(value, f"{path}[{index}]")
-    elif isinstance(sample, torch.Tensor | np.ndarray | np.number | int | float):
-        values = (
-            sample.detach() if isinstance(sample, torch.Tensor) else torch.tensor(np.array(sample, float))
+    elif isinstance(sample, torch.Tensor) and not sample.is_nested and not sample.is_quantized:
+        yield (
+            path,
+            float(
+                sample.detach()
+                .to_dense()
+                .to(torch.complex128 if sample.is_complex() else torch.float64)
+                .abs()
+                .mean()
+            ),
         )
-        yield path, float(values.double().abs().mean())
+    elif (
+        isinstance(sample, np.ndarray | np.number | int | float) and np.asarray(sample).dtype.kind in "biufc"
+    ):
+        yield (
+            path,
+            float(np.abs(np.asarray(sample) * 1.0).mean(dtype=np.float64)) if np.size(sample) else math.nan,
+        )

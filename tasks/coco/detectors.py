@@ -51,14 +51,20 @@ def build_detector(name: str, classes: int, image_size: int | None, frozen_norm:
 
 
 def as_detector_weights(name: str, tensors: Tensors) -> Tensors:
-    """A classifier's weights under its layers' names in the detector. A detector's stay as they are."""
+    """A classifier's weights under its layers' names in the detector. Or a detector's, as named today."""
     if any(key.startswith("backbone.") for key in tensors):
-        return tensors
+        return {_todays_name(key): value for key, value in tensors.items()}
     return {
         _place(name, key): value
         for key, value in tensors.items()
         if not key.startswith(("classifier.", "fc."))
     }
+
+
+def _todays_name(key: str) -> str:
+    """torchvision's own COCO files are older than its renaming of these layers."""
+    key = re.sub(r"(fpn\.(?:inner|layer)_blocks\.\d+)\.(weight|bias)$", r"\1.0.\2", key)
+    return re.sub(r"^rpn\.head\.conv\.(weight|bias)$", r"rpn.head.conv.0.0.\1", key)
 
 
 def _place(name: str, key: str) -> str:

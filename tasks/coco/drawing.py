@@ -1,6 +1,7 @@
 """Find objects in a picture, and draw them on it."""
 
 import colorsys
+import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -32,13 +33,19 @@ def _colour(label: int) -> tuple[int, ...]:
     return tuple(round(255 * part) for part in colorsys.hsv_to_rgb(label * 0.618 % 1, 0.9, 0.7))
 
 
+def _spellable(found: Detection) -> str:
+    """The font that comes with Pillow has only ASCII: accents go, and other scripts become a number."""
+    bare = "".join(c for c in unicodedata.normalize("NFKD", found.name) if not unicodedata.combining(c))
+    return plain(bare, 40) if bare.isascii() else f"class {found.label}"
+
+
 def draw(image: Image.Image, detections: Sequence[Detection]) -> Image.Image:
     """The surest go on top."""
     image = image.copy()
     pen, unit = ImageDraw.Draw(image), max(1, round(max(image.size) / 400))
     font = ImageFont.load_default(size=max(11, 7 * unit))
     for found in sorted(detections, key=lambda found: found.score):
-        colour, caption = _colour(found.label), f"{plain(found.name, 40)} {found.score:.2f}"
+        colour, caption = _colour(found.label), f"{_spellable(found)} {found.score:.2f}"
         pen.rectangle(found.box, outline=colour, width=unit)
         _, _, width, height = pen.textbbox((2, 2), caption, font)
         left, top = max(0, min(found.box[0], image.width - width - 2)), max(0, found.box[1] - height)

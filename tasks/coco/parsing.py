@@ -12,6 +12,7 @@ from ..data import canonical
 from ..findings import Findings
 
 Id = int | str
+CROWD = dict.fromkeys(("0", "0.0", "false", "none", ""), False) | dict.fromkeys(("1", "1.0", "true"), True)
 
 
 class Category(NamedTuple):
@@ -119,28 +120,24 @@ def _parse(path: Path, content: object, findings: Findings) -> CocoFile:
         elif crowd is None:
             fault = "an iscrowd that is neither 0 nor 1"
         else:
-            x, y, width, height = values
-            area = _number(item.get("area"))
-            boxes.append(
-                Box(
-                    picture,
-                    category,
-                    x,
-                    y,
-                    width,
-                    height,
-                    area if 0 < area < math.inf else width * height,
-                    crowd,
-                    number,
-                )
-            )
+            x, y, width, height = _upright(values, item.get("attributes"))
+            area = area if 0 < (area := _number(item.get("area"))) < math.inf else width * height
+            boxes.append(Box(picture, category, x, y, width, height, area, crowd, number))
             continue
         findings.note(f"{path}: dropped annotations with {fault}", f"annotations[{number}]")
     ordered = sorted(categories.values(), key=lambda category: (isinstance(category.id, str), category.id))
     return CocoFile(path, ordered, pictures, boxes, len(annotations) - len(boxes))
 
 
-CROWD = dict.fromkeys(("0", "0.0", "false", "none", ""), False) | dict.fromkeys(("1", "1.0", "true"), True)
+def _upright(box: list[float], attributes: object) -> list[float]:
+    """CVAT gives a rotated box as the unrotated one and an angle. This is the upright box around it."""
+    degrees = _number(attributes.get("rotation")) if isinstance(attributes, dict) else 0.0
+    if not degrees or not math.isfinite(degrees):
+        return box
+    x, y, width, height = box
+    cos, sin = abs(math.cos(math.radians(degrees))), abs(math.sin(math.radians(degrees)))
+    across, down = width * cos + height * sin, width * sin + height * cos
+    return [x + (width - across) / 2, y + (height - down) / 2, across, down]
 
 
 def _pictures(path: Path, items: list[dict[str, Any]]) -> tuple[list[Picture], dict[Id | None, int]]:

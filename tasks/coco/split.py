@@ -1,5 +1,6 @@
 """From a parsed file to a split to train on or score: images found, boxes labelled and checked."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 from ..data import Unreadable
 from ..findings import Findings
 from ..images import Size, image_size
-from .layouts import base_name, find_images, leaves_folder
+from .layouts import find_images, is_respelt, leaves_folder
 from .parsing import Category, CocoFile, Id
 
 ROW = np.dtype([("box", np.float64, 4), ("area", np.float64), ("label", np.int32), ("crowd", np.bool_)])
@@ -129,9 +130,9 @@ def _locate_images(
         if not found:
             what = f"paths that leave {folder}" if leaves_folder(name) else f"images missing from {folder}"
             findings.note(f"{file.path}: {what}", name, fatal=fatal, advice=advice)
-        elif leaves_folder(name):
+        elif found != name and not is_respelt(name, found):
             findings.note(
-                f"{file.path}: paths that leave {folder}, found there by their last part", base_name(name)
+                f"{file.path}: images found in {folder} by their path's last part", f"{name} as {found}"
             )
         try:
             size = size or (image_size(folder / found) if found else None)
@@ -151,5 +152,20 @@ def _check_convention(
         findings.note(
             "files whose boxes look like fractions of the image", str(file.path), fatal=True, advice=advice
         )
-    elif len(corners) >= 10 and (corners[:, 2:] > 2 * corners[:, :2]).all() and overhanging.mean() > 0.2:
+    elif (
+        len(corners) >= 10
+        and (corners[:, 2:] > 2 * corners[:, :2]).all()
+        and (overhanging.mean() > 0.2 or _areas_say_corners(file))
+    ):
         findings.note("files whose boxes look like two corners", str(file.path), fatal=True, advice=advice)
+    elif len(corners) >= 10 and overhanging.mean() > 0.2:
+        case = f"{file.path}: {overhanging.mean():.0%}"
+        findings.note("files where many boxes overhang, as if given by their centres", case, advice=advice)
+
+
+def _areas_say_corners(file: CocoFile) -> bool:
+    some = file.boxes[:100]
+    fitting = sum(
+        math.isclose(b.area, (b.width - b.x) * (b.height - b.y), rel_tol=0.01) for b in some if b.x or b.y
+    )
+    return fitting > 0.9 * len(some)

@@ -8,7 +8,7 @@ from torch import nn
 
 from ...common.errors import InputError
 from ...common.fields import Count, Fraction, Word
-from ..data import hold_out, locate, readable_batches
+from ..data import hold_out, locate, locate_root, readable_batches
 from ..findings import CheckedTask, Findings
 from ..weights import download_weights, load_matching, read_weights
 from .detectors import DETECTORS, Name, as_detector_weights, build_detector
@@ -44,7 +44,9 @@ class Coco(CheckedTask):
             raise InputError(
                 'task.image_size is for Faster R-CNN. The task.model "ssdlite" always works at 320.'
             )
-        self.root = locate(root, "root") if root is not None else None
+        self.root = (
+            locate_root(root, ", and a JSON file is task.train_annotations") if root is not None else None
+        )
         self.weights, self.eval_samples, self.skip_missing = weights, eval_samples, skip_missing
         self.findings = findings = Findings()
         train_path, val_path = self._annotation_paths(train_annotations, val_annotations)
@@ -53,9 +55,22 @@ class Coco(CheckedTask):
         self.classes = classes_of(file)
         train = self._split(file, train_images, "train_images")
         del file
+        val = None
         if val_path:
-            val = self._split(parse(val_path, findings), val_images, "val_images")
-        else:
+            val = self._split(parse(val_path, findings), val_images, "val_images", train.folder)
+            if not len(val.rows) and len(val):
+                findings.note("validation files without boxes, replaced by held-out images", str(val_path))
+                val = None
+            elif val.folder.resolve() == train.folder.resolve():
+                for name in sorted({*train.files} & {*val.files}):
+                    findings.note(
+                        "images in both training and validation", name, advice="Check task.val_images."
+                    )
+        sources = {
+            "training_from": f"{train_path}, with images in {train.folder}",
+            "validation_from": f"{val_path}, with images in {val.folder}" if val else "held-out images",
+        }
+        if val is None:
             train, val = map(train.subset, hold_out(train.files, val_fraction))
         self.train = Samples(train, augment or ("crop" if model == "ssdlite" else "flip"))
         self.val = Samples(val)
@@ -63,6 +78,7 @@ class Coco(CheckedTask):
         if frozen_norm is None:  # the usual choice: Faster R-CNN's batches are too small to normalise by
             frozen_norm = bool(weights) and model != "ssdlite"
         findings.facts = {
+            **sources,
             "boxes": train.count(crowd=False),
             "crowd_boxes": train.count(crowd=True),
             "dropped_boxes": train.dropped,
@@ -76,24 +92,23 @@ class Coco(CheckedTask):
             findings.note("annotation files without one usable box", str(train_path), fatal=True)
 
     def _annotation_paths(self, train: str | None, val: str | None) -> tuple[Path, Path | None]:
-        if self.root and not self.root.is_dir():
-            raise InputError(
-                f"task.root {self.root} must be a folder. A JSON file is task.train_annotations."
-            )
+        train_path = locate(train, "train_annotations", self.root) if train else None
         val_path = locate(val, "val_annotations", self.root) if val else None
-        if train:
-            return locate(train, "train_annotations", self.root), val_path
-        if not self.root:
+        if self.root:
+            return find_annotations(self.root, train_path, val_path, self.findings)
+        if not train_path:
             raise InputError('the task "coco" needs task.root, or task.train_annotations.')
-        return find_annotations(self.root, val_path)
+        return train_path, val_path
 
-    def _split(self, file: CocoFile, images: str | None, key: str) -> Split:
+    def _split(self, file: CocoFile, images: str | None, key: str, *last_resorts: Path) -> Split:
         if images:
             folder = locate(images, key, self.root)
         else:
             beside = file.path.parent
             root = self.root or (beside.parent if beside.name == "annotations" else beside)
-            folder = find_image_folder(file.path, root, [picture.name for picture in file.pictures])
+            folder = find_image_folder(
+                file.path, root, [picture.name for picture in file.pictures], last_resorts
+            )
         labels = labels_for(file, self.classes, self.findings)
         return build_split(file, folder, labels, self.findings, skip_missing=self.skip_missing)
 

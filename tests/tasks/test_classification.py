@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 from local import Local
-from made_up import COLOURS, class_folders
+from made_up import COLOURS, class_folders, coco_root
 
 from gradcode.common.errors import InputError
 from gradcode.tasks.loading import load_task
@@ -63,6 +63,17 @@ def test_a_broken_idx_file_is_named(tmp_path, images, labels, message):
     (tmp_path / "train-labels-idx1-ubyte").write_bytes(labels)
     with pytest.raises(InputError, match=f"train-images-idx3-ubyte {message}"):
         load(tmp_path)
+
+
+def test_split_folders_are_no_classes_and_a_class_may_be_called_train(tmp_path):
+    class_folders(tmp_path / "kaggle/archive/seg_train")
+    class_folders(tmp_path / "kaggle/archive/seg_test", count=1)
+    task = load(tmp_path / "kaggle")
+    assert (task.classes, len(task.val)) == (["blue", "grün", "red"], 3)
+    (class_folders(tmp_path / "vehicles") / "red").rename(tmp_path / "vehicles/train")
+    assert load(tmp_path / "vehicles").classes == ["blue", "grün", "train"]
+    with pytest.raises(InputError, match="nor a folder of images for each class"):
+        load(coco_root(tmp_path / "detection"))
 
 
 def test_folders_give_classes_without_the_clutter(tmp_path):

@@ -28,9 +28,8 @@ def meaning(task):
     samples = [
         sample for split in (task.train, task.val) for sample in map(split.__getitem__, range(len(split)))
     ]
-    return task.findings.facts, [
-        (int(i.sum()), t["boxes"].tolist(), t["labels"].tolist()) for i, t in samples
-    ]
+    facts = {key: value for key, value in task.findings.facts.items() if not key.endswith("_from")}
+    return facts, [(int(i.sum()), t["boxes"].tolist(), t["labels"].tolist()) for i, t in samples]
 
 
 def assert_boxes_hold_their_colour(task, samples):
@@ -255,6 +254,29 @@ def test_missing_images_and_paths_that_leave_the_root_are_listed(tmp_path):
     task = load(root, skip_missing=True)
     task.findings.raise_errors()
     assert (len(task.train), task.findings.facts["boxes"]) == (4, 4)
+
+
+def test_an_image_is_not_taken_for_its_namesake(tmp_path):
+    content = squares(tmp_path / "images/cam2", prefix="cam1/")
+    write_json(tmp_path / "result.json", content)
+    with pytest.raises(InputError, match="images missing"):
+        load(tmp_path).findings.raise_errors()
+    write_json(tmp_path / "b/train.json", squares(tmp_path / "b/images"))
+    write_json(tmp_path / "b/eval.json", squares(tmp_path / "b/elsewhere", seed=1))
+    assert "images in both training and validation (6)" in problems(load(tmp_path / "b"))
+
+
+def test_a_box_that_cvat_rotated_becomes_the_box_around_it(tmp_path):
+    turn = each("annotations", lambda a: a.update(bbox=[20, 20, 20, 10], attributes={"rotation": 90.0}))
+    assert load(coco_root(tmp_path, turn)).train[0][1]["boxes"].tolist() == [[25, 15, 35, 35]]
+
+
+def test_an_unlabelled_test_split_does_not_serve_for_validation(tmp_path):
+    write_json(tmp_path / "train/_annotations.coco.json", squares(tmp_path / "train", 10))
+    write_json(tmp_path / "test/_annotations.coco.json", {**squares(tmp_path / "test"), "annotations": []})
+    task = load(tmp_path)
+    assert task.findings.facts["validation_boxes"] == 1
+    assert "without boxes" in problems(task)
 
 
 def awkward_boxes(content):

@@ -4,6 +4,7 @@ import pytest
 import torch
 import transformers
 from local import Local
+from safetensors.torch import load_file, save_file
 from tokenizers import ByteLevelBPETokenizer
 
 from gradcode.common.errors import InputError
@@ -45,7 +46,7 @@ def test_text_is_the_same_however_it_was_saved(tmp_path, encoding, newline):
 
 def test_files_named_for_a_split_make_it(tmp_path):
     for name, text in {
-        "wiki.train.raw": TEXT,
+        "wiki.training1.raw": TEXT,
         "wiki.valid.raw": "v\n" * 50,
         "wiki.test.raw": "t",
         "README.md": "r",
@@ -98,5 +99,9 @@ def test_a_local_checkpoint_and_its_tokenizer_give_transformers_own_loss(tmp_pat
     assert [*task.train.tokens, *task.val.tokens] == tokenizer.encode(TEXT).ids
     model, batch = task.model(), task.train[0][None]
     task.initialize(model)
+    tensors = load_file(tmp_path / "start/model.safetensors")
+    save_file({k: v for k, v in tensors.items() if "ln_f" not in k}, tmp_path / "start/model.safetensors")
+    with pytest.raises(InputError, match="lacks 2 tensors"):
+        task.initialize(task.model())
     assert model.lm_head.weight is model.transformer.wte.weight
     torch.testing.assert_close(task.loss(model, batch), source(input_ids=batch, labels=batch).loss)

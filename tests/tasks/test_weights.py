@@ -1,6 +1,7 @@
 """Starting weights change values, never the architecture."""
 
 import argparse
+import re
 
 import pytest
 import torch
@@ -35,6 +36,19 @@ def test_a_classifiers_weights_become_the_backbone(tmp_path, detector):
     for ours, theirs in pairs:
         torch.testing.assert_close(list(ours.parameters()), list(theirs.parameters()), atol=0, rtol=0)
     assert any(isinstance(m, torch.nn.BatchNorm2d) for m in model.modules()) == (detector == "ssdlite")
+
+
+def test_a_detectors_file_with_torchvisions_older_names_loads_whole(tmp_path):
+    options = {"root": str(coco_root(tmp_path)), "model": "fasterrcnn_mobilenet", "frozen_norm": True}
+    state = initialized("coco", **options).state_dict()
+    older = {
+        re.sub(r"(_blocks\.\d|rpn\.head\.conv)(\.0)+", r"\1", key): value for key, value in state.items()
+    }
+    assert {"rpn.head.conv.weight", "backbone.fpn.inner_blocks.0.bias"} <= older.keys()
+    torch.save(older, tmp_path / "old.pth")
+    torch.testing.assert_close(
+        initialized("coco", **options, weights="old.pth").state_dict(), state, atol=0, rtol=0
+    )
 
 
 def test_torchvisions_download_is_used_from_its_cache_and_a_worker_needs_no_file(tmp_path, monkeypatch):
