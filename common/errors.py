@@ -1,4 +1,4 @@
-"""The two ways a program ends with a message instead of a traceback."""
+"""The ways a program ends with a message instead of a traceback."""
 
 
 class InputError(ValueError):
@@ -7,6 +7,10 @@ class InputError(ValueError):
 
 class RunError(RuntimeError):
     """The input was fine, but the work cannot go on. The exit code is 1."""
+
+
+class ModelLost(RunError):
+    """The parameters are, or may be, beyond repair. Saving them would push out a checkpoint that is not."""
 
 
 def describe(error: BaseException) -> str:

@@ -23,6 +23,7 @@ class Credentials:
     certificate: bytes | None = None
     key: bytes | None = field(default=None, repr=False)
     authority: bytes | None = None  # that the other end's certificate must come from
+    files: tuple[Path, Path] | None = field(default=None, compare=False)  # of the certificate and the key
 
 
 def load_credentials(
@@ -43,7 +44,11 @@ def load_credentials(
         _check_dates(certificates[0], f"--tls-cert {cert}")
         chain, key_pem = to_pem(*certificates), key_to_pem(private)
     return Credentials(
-        _token(token_file), chain, key_pem, to_pem(*read_certificates(ca, ca_flag)) if ca else None
+        _token(token_file),
+        chain,
+        key_pem,
+        to_pem(*read_certificates(ca, ca_flag)) if ca else None,
+        (cert, key) if cert and key else None,
     )
 
 

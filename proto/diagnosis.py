@@ -1,11 +1,14 @@
 """Find out whether TLS is why a master cannot be reached.
 
 gRPC reports most failed handshakes as a closed socket, just like a master that is restarting. This asks the
-same address again with the standard library, which tells them apart. It sends no secret.
+same address again with the standard library, which tells them apart. It sends no token.
 """
 
+import contextlib
 import socket
 import ssl
+
+from .credentials import Credentials
 
 PREFACE = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n" + bytes([0, 0, 0, 4, 0, 0, 0, 0, 0])  # and empty settings
 TIMEOUT = 3.0
@@ -22,13 +25,14 @@ def missing_tls(address: tuple[str, int]) -> str | None:
         return None
 
 
-def failed_tls(
-    address: tuple[str, int], name: str, authority: bytes | None, has_certificate: bool
-) -> str | None:
+def failed_tls(address: tuple[str, int], name: str, own: Credentials) -> str | None:
     """For a caller with TLS."""
     context = _context()
-    if authority:
-        context.load_verify_locations(cadata=authority.decode())
+    if own.files:
+        with contextlib.suppress(OSError):  # in an encoding that only we can read
+            context.load_cert_chain(*own.files)
+    if own.authority:
+        context.load_verify_locations(cadata=own.authority.decode())
     else:
         context.load_default_certs()
     try:
@@ -50,7 +54,7 @@ def failed_tls(
             if _is_plain(address)
             else None
         )
-    if has_certificate:
+    if own.certificate:
         return (
             "it does not accept this --tls-cert, which must be a client certificate from its --tls-client-ca."
         )

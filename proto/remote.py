@@ -77,7 +77,4 @@ class Remote:
             return "its certificate cannot be trusted. Check --tls-ca and its name." if failed else None
         if not self._tls:
             return missing_tls(self._place)
-        own = self._credentials
-        return failed_tls(
-            self._place, self._server_name or self._place[0], own.authority, bool(own.certificate)
-        )
+        return failed_tls(self._place, self._server_name or self._place[0], self._credentials)

@@ -38,6 +38,11 @@ def new_worker(authority: Identity, name: str, days: int) -> Identity:
     return _issue(f"gradcode {name}", authority, days, [x509.BasicConstraints(False, None)], [usage])
 
 
+def covers(certificate: x509.Certificate, hosts: Sequence[str]) -> bool:
+    lists = [e.value for e in certificate.extensions if isinstance(e.value, x509.SubjectAlternativeName)]
+    return all(any(_alternative_name(host) in names for names in lists) for host in hosts)
+
+
 def _alternative_name(host: str) -> x509.GeneralName:
     try:
         return x509.IPAddress(ipaddress.ip_address(host))

@@ -36,7 +36,7 @@ def certs_command(
     from cryptography.hazmat.primitives.asymmetric.ec import EllipticCurvePrivateKey
 
     from ..proto.credentials import key_to_pem, read_certificates, read_key, to_pem
-    from .certificates import Identity, new_authority, new_master, new_worker
+    from .certificates import Identity, covers, new_authority, new_master, new_worker
 
     names = list(dict.fromkeys([*map(_host, hosts or []), "localhost", "127.0.0.1", "::1"]))
     made: dict[str, Identity] = {}
@@ -50,7 +50,9 @@ def certs_command(
         authority = Identity(certificate, key)
     else:
         authority = made["ca"] = new_authority(AUTHORITY_DAYS)
-    if hosts or not os.path.exists(out / "master.pem"):
+    if not (
+        os.path.exists(out / "master.pem") and covers(read_certificates(out / "master.pem", "")[0], names)
+    ):
         made["master"] = new_master(authority, names, days)
     for name in workers or ([] if os.path.exists(out / "worker.pem") else ["worker"]):
         if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,54}", name) or name.lower() in ("ca", "master"):

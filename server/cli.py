@@ -79,7 +79,14 @@ def serve(
 
 def _saved_config(run_dir: Path | None) -> Path | None:
     """A run that is resumed without a CONFIG keeps its own."""
-    return saved if run_dir and os.path.isfile(saved := run_dir / "config.json") else None
+    if not run_dir or not os.path.exists(run_dir / "rounds.jsonl"):
+        return None
+    saved = run_dir / "config.json"
+    if os.path.isfile(saved) and os.path.getsize(saved):
+        return saved
+    if os.path.exists(run_dir / "checkpoints"):
+        raise InputError(f"{saved} is lost. Give the run's CONFIG, which each checkpoint's state.json holds.")
+    return None
 
 
 @app.command()

@@ -16,6 +16,7 @@ from .round_log import RoundLog
 log = logging.getLogger(__name__)
 
 FIRST_RETRY, LONGEST_RETRY = 1.0, 60.0
+LAST_PAUSES = (0.0, 1.0, 2.0, 4.0)  # before each try at the last checkpoint
 
 
 class Keeper:
@@ -23,7 +24,7 @@ class Keeper:
         self.master, self.checkpoints, self.rounds = master, checkpoints, rounds
         self.saved = master.totals.rounds  # the newest round that is safe on disk
         self._lane = Lane("checkpoints")
-        self._writing: asyncio.Task[bool] | None = None
+        self._writing: asyncio.Task[None] | None = None
         self._retry_at, self._pause = 0.0, FIRST_RETRY
 
     async def after_round(self, record: RoundRecord) -> None:
@@ -31,7 +32,8 @@ class Keeper:
         train = self.master.config.train
         due = self.saved // train.checkpoint_every < record.round // train.checkpoint_every
         free = not self._writing or self._writing.done()
-        if due and free and record.round < train.rounds and time.monotonic() >= self._retry_at:
+        stepped = record.loss is not None  # a model that no longer gives a gradient may be a broken one
+        if due and free and stepped and record.round < train.rounds and time.monotonic() >= self._retry_at:
             self._writing = asyncio.create_task(self._write(await self._capture(copy=True)))
 
     async def settle(self) -> None:
@@ -41,7 +43,11 @@ class Keeper:
     async def save_now(self) -> bool:
         """For when no more rounds will run. Returns whether the newest round is safe."""
         await self.settle()
-        return self.saved == self.master.totals.rounds or await self._write(await self._capture(copy=False))
+        for pause in LAST_PAUSES:
+            if self.saved != self.master.totals.rounds:
+                await asyncio.sleep(pause)
+                await self._write(await self._capture(copy=False))
+        return self.saved == self.master.totals.rounds
 
     async def _capture(self, *, copy: bool) -> State | None:
         master = self.master
@@ -61,19 +67,18 @@ class Keeper:
             self._failed(error)
             return None
 
-    async def _write(self, state: State | None) -> bool:
+    async def _write(self, state: State | None) -> None:
         if not state:
-            return False
+            return
         try:
             await self._lane.run(self.rounds.sync)
             await self._lane.run(self.checkpoints.write, state)
         except OSError as error:
             self._failed(error)
-            return False
+            return
         if self._retry_at:
             log.info("checkpoints are being written again")
         self.saved, self._retry_at, self._pause = state.values["round"], 0.0, FIRST_RETRY
-        return True
 
     def _failed(self, error: Exception) -> None:
         safe = f"The newest is of round {self.saved}" if self.saved else "There is none yet"

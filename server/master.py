@@ -133,13 +133,12 @@ class Master:
                     await self.lane.run(self.trainer.assigner.double_deadline, closed.plan)
                 if self._streak.failing:
                     await asyncio.sleep(BETWEEN_FAILURES)
-            if not self.stopping and self._streak.failing:
-                raise RunError(
-                    f"no usable gradient in the last {self._streak.length} rounds: {self._streak.cause()}"
-                )
+            if not self.stopping and (
+                self._streak.failing or (self._streak.length and not self.totals.steps)
+            ):
+                raise self._streak.error()
             if not self.stopping and not self.totals.steps:
-                cause = self._streak.cause() if self._streak.length else "raise train.rounds to try again."
-                raise RunError(f"no round had a usable gradient: {cause}")
+                raise RunError("no round has had a usable gradient. Raise train.rounds to try again.")
         finally:
             ticking.cancel()
 

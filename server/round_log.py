@@ -21,13 +21,15 @@ class RoundLog:
         self._failing = False
         path.touch()
         self._file = path.open("r+b", buffering=0)
-        end = position = self.newest = 0
+        end = position = self.newest = self.cut = 0
         with path.open("rb") as lines:
             for line in lines:
                 position += len(line)
                 number = re.search(rb'"round":\s*(\d+)', line)
                 if number and line.endswith(b"\n") and int(number[1]) <= rounds_done:
                     end, self.newest = position, int(number[1])
+                else:
+                    self.cut += 1
         self._file.truncate(end)
         self._file.seek(end)
 

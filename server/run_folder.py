@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from pydantic import ValidationError
 from safetensors import SafetensorError
 from safetensors.torch import save_model
 from torch import nn
@@ -79,13 +80,16 @@ class RunFolder:
                 self._tell_changes(Config.model_validate(state.values["config"]))
             for folder in damaged:
                 self.checkpoints.set_aside(folder)
+            # First, because it marks the folder as a run's.
+            rounds = RoundLog(self.path / "rounds.jsonl", trainer.rounds_done)
             with replacing(self.path / "config.json") as partial:
                 partial.write_text(json.dumps(json.loads(self.config.to_json()), indent=2) + "\n")
             totals = Totals.model_validate(state.values["totals"]) if state else Totals()
             with replacing(self.path / "task.json") as partial:
                 partial.write_text(json.dumps(findings_of(trainer.setup.task).facts, indent=2) + "\n")
-            rounds = RoundLog(self.path / "rounds.jsonl", trainer.rounds_done)
             self.evaluations = RoundLog(self.path / "evaluations.jsonl", trainer.rounds_done)
+        if rounds.cut:
+            log.warning("%d rounds after the checkpoint will run again", rounds.cut)
         if rounds.newest < trainer.rounds_done:
             log.warning("%s ends at round %d, before the checkpoint", rounds.path, rounds.newest)
         return totals, rounds
@@ -95,6 +99,9 @@ class RunFolder:
         started = rounds.exists() and rounds.stat().st_size > 0
         if (self.path / "model.safetensors").exists():
             raise InputError("it has a model but no checkpoint. Move the model away to start again.")
+        for name in ("config.json", "task.json", "summary.json", "evaluations.jsonl"):
+            if (self.path / name).exists() and not rounds.exists():
+                raise InputError(f"it is no run folder, and its {name} would be overwritten. Move that away.")
         if (
             started
             and load_config(self.path / "config.json").task.model_dump() != self.config.task.model_dump()
@@ -110,12 +117,24 @@ class RunFolder:
                 if (was := old[section].get(key)) != (now := new[section].get(key)):
                     log.info("%s.%s was %s, and is now %s", section, key, json.dumps(was), json.dumps(now))
 
-    def save_model(self, model: nn.Module) -> None:
-        with self._writing("model.safetensors") as partial:
+    def suffix_for(self, summary: Summary) -> str:
+        """A finished run's result is never replaced by that of a failed run, or of fewer rounds."""
+        try:
+            earlier = Summary.model_validate_json((self.path / "summary.json").read_bytes())
+        except (OSError, ValidationError):
+            return ""
+        if earlier.error or (not summary.error and earlier.rounds <= summary.rounds):
+            return ""
+        suffix = f"-round-{summary.rounds}"
+        log.warning("keeping the result of round %d; this one's files end in %s", earlier.rounds, suffix)
+        return suffix
+
+    def save_model(self, model: nn.Module, suffix: str) -> None:
+        with self._writing(f"model{suffix}.safetensors") as partial:
             save_model(model, str(partial))
 
-    def save_summary(self, summary: Summary) -> None:
-        with self._writing("summary.json") as partial:
+    def save_summary(self, summary: Summary, suffix: str) -> None:
+        with self._writing(f"summary{suffix}.json") as partial:
             partial.write_text(summary.model_dump_json(indent=2) + "\n", encoding="utf-8")
 
     @contextmanager

@@ -13,7 +13,7 @@ from typing import Any
 import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 
-from ..common.errors import RunError
+from ..common.errors import ModelLost, RunError
 from ..common.program import STOP_SIGNALS, exit_on_signal
 from ..common.threads import Lane
 from ..proto.credentials import Credentials
@@ -23,7 +23,7 @@ from ..tasks.findings import findings_of
 from ..tasks.loading import load_task
 from ..training.config import Config
 from ..training.evaluation import evaluate
-from ..training.trainer import Diverged, Trainer
+from ..training.trainer import Trainer
 from .access import TokenCheck, open_port
 from .display import print_summary, show_progress
 from .evaluator import Evaluator
@@ -34,6 +34,8 @@ from .run_folder import RunFolder
 from .service import Service
 
 log = logging.getLogger(__name__)
+
+SECOND_SIGNAL = 0.5  # seconds; sooner than that it is the same one, passed on by a parent such as make
 
 
 @dataclass(frozen=True)
@@ -115,6 +117,9 @@ async def _train(
     stopped_by: list[str] = []
 
     def stop(reason: str) -> None:
+        if not stopped_by:
+            log.info("%s: writing a checkpoint. Another signal ends the master at once", reason)
+        loop.call_later(SECOND_SIGNAL, exit_on_signal, 1)
         stopped_by.append(reason)
         master.stop()
 
@@ -139,7 +144,11 @@ async def _train(
         progress.cancel()
         await asyncio.wait([progress])
 
-    await (keeper.settle() if isinstance(failure, Diverged) else keeper.save_now())
+    if isinstance(failure, ModelLost):
+        await keeper.settle()
+        failure = ModelLost(f"{failure} A resume goes on from round {keeper.saved + 1}.")
+    elif not await keeper.save_now() and not stopped_by:
+        failure = failure or RunError(f"the run is done, but its last checkpoint is of round {keeper.saved}.")
     exit_on_signal(1)  # whatever is left to do, a resume can do again
     if stopped_by and not failure and master.totals.rounds < rounds:
         # The workers are not dismissed: they wait for this master to come back.
@@ -166,10 +175,11 @@ def _save(master: Master, folder: RunFolder, failure: RunError | None) -> None:
     trainer = master.trainer
     error = str(failure) if failure else None
     summary = Summary(**dict(master.totals), parameters=trainer.layout.size, metrics={}, error=error)
+    suffix = folder.suffix_for(summary)
     try:
-        if trainer.rounds_done and not isinstance(failure, Diverged):
+        if trainer.rounds_done and not isinstance(failure, ModelLost):
             model = trainer.export()
-            folder.save_model(model)
+            folder.save_model(model, suffix)
             if not failure:
                 summary.metrics = evaluate(trainer.setup.task, model)
                 master.metrics.evaluated(summary.rounds, summary.metrics)
@@ -178,6 +188,6 @@ def _save(master: Master, folder: RunFolder, failure: RunError | None) -> None:
                         Evaluation(round=summary.rounds, seconds=summary.seconds, metrics=summary.metrics)
                     )
     finally:
-        folder.save_summary(summary)
+        folder.save_summary(summary, suffix)
     if not failure:
         print_summary(summary, str(folder.path))

@@ -3,7 +3,7 @@
 import logging
 from collections import Counter
 
-from ..common.errors import RunError
+from ..common.errors import ModelLost, RunError
 from ..common.text import duration
 from ..training.config import ClusterConfig
 from ..training.round import Outcome, Round
@@ -46,7 +46,7 @@ class EmptyStreak:
             and unlikely
         )
         if self.length >= self.cluster.max_empty_rounds and not double:
-            raise RunError(f"no usable gradient in {self.length} rounds in a row: {self.cause()}")
+            raise self.error()
         if self.length >= max(self._next_warning, 3 if self._chance < CHANCE else 20):
             self._next_warning = 2 * self.length
             remedy = "The deadline doubles each round." if double else self.cause()
@@ -59,6 +59,11 @@ class EmptyStreak:
     def failing(self) -> bool:
         """Whether the workers are failing outright, as opposed to being late."""
         return self.length >= 5 and not self._outcomes[Outcome.LATE]
+
+    def error(self) -> RunError:
+        blown_up = self._outcomes.most_common(1)[0][0] in (Outcome.NON_FINITE, Outcome.ON_TIME)
+        kind = ModelLost if blown_up else RunError
+        return kind(f"no usable gradient in {self.length} rounds in a row: {self.cause()}")
 
     def cause(self) -> str:
         outcome = self._outcomes.most_common(1)[0][0]

@@ -1,6 +1,7 @@
 """Small tasks, each with one awkward property."""
 
 import os
+import threading
 from pathlib import Path
 
 import torch
@@ -85,6 +86,15 @@ class Faulty(Regression):
         if fault == "memory":
             torch.empty(2**60, dtype=torch.uint8)
         return super().loss(model, batch) * (float("nan") if fault == "nan" else 1)
+
+
+class Stuck(Regression):
+    """Its first step never ends."""
+
+    def optimizer(self, model):
+        optimizer = torch.optim.SGD(model.parameters())
+        optimizer.step = lambda: (print("stuck", flush=True), threading.Event().wait())
+        return optimizer
 
 
 class OddModel(nn.Module):

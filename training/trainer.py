@@ -8,9 +8,9 @@ import torch
 from torch import nn
 
 from ..codec import NonFiniteError, PayloadError
-from ..common.errors import InputError, RunError
+from ..common.errors import InputError, ModelLost
 from ..tasks import Task
-from ..tasks.loading import users_code
+from ..tasks.loading import explain, users_code
 from .assigner import Assigner
 from .assignment import RoundPlan
 from .config import Config
@@ -99,8 +99,11 @@ class Trainer:
         flags = [unpack_flags(upload.used, len(self._gradients)) for upload in uploads.values()]
         for (parameter, gradient), used in zip(self._gradients, zip(*flags, strict=True), strict=True):
             parameter.grad = gradient if any(used) else None  # else it holds only the quantizer's noise
-        rate = self.optimizer.step(plan.round, plan.utility)
-        self.optimizer.end_round()
+        try:
+            rate = self.optimizer.step(plan.round, plan.utility)
+            self.optimizer.end_round()
+        except Exception as error:
+            raise ModelLost(f"the optimizer failed in round {plan.round}: {explain(error)}") from error
         self._adopt_new_tensors()
 
         shares = {name: plan.assignments[name].share for name in sorted(uploads)}
@@ -111,7 +114,7 @@ class Trainer:
                 raise NonFiniteError
             update = self.downlink.publish(buffers, scratch=self.accumulator.numpy())
         except NonFiniteError:
-            raise Diverged(
+            raise ModelLost(
                 f"the parameters are not finite after round {plan.round}. Lower train.lr, or set train.clip."
             ) from None
         return Step(update, sum(shares[name] * uploads[name].loss for name in shares), rate, norm)
@@ -164,7 +167,3 @@ class Trainer:
         model = new_model(self.setup.task, self.config)
         model.load_state_dict(self.setup.model.state_dict())
         return model.eval()
-
-
-class Diverged(RunError):
-    """The parameters are lost, so there is nothing worth saving."""

@@ -16,7 +16,7 @@ from toys import Normalised, Odd, Regression
 
 from gradcode.common.errors import InputError
 from gradcode.server.checkpoints import Checkpoints
-from gradcode.server.records import RoundRecord, Totals
+from gradcode.server.records import RoundRecord, Summary, Totals
 from gradcode.server.round_log import RoundLog
 from gradcode.server.run_folder import RunFolder
 from gradcode.training.config_file import load_config
@@ -155,6 +155,22 @@ def test_a_model_without_checkpoints_is_not_overwritten(tmp_path):
     (tmp_path / "model.safetensors").touch()
     with pytest.raises(InputError, match="a model but no checkpoint"):
         resume(Regression(), tmp_path)
+
+
+def test_someone_elses_files_are_not_overwritten(tmp_path):
+    (tmp_path / "config.json").write_text("{}")
+    with pytest.raises(InputError, match="no run folder"):
+        resume(Regression(), tmp_path)
+
+
+def test_a_finished_result_is_replaced_only_by_a_later_one(tmp_path):
+    def result(rounds, error=None):
+        return Summary(rounds=rounds, parameters=1, metrics={}, error=error)
+
+    folder = RunFolder(tmp_path, load_config())
+    folder.save_summary(result(60), "")
+    suffixes = [folder.suffix_for(summary) for summary in (result(90), result(40), result(90, "gave up"))]
+    assert suffixes == ["", "-round-40", "-round-90"]
 
 
 def test_a_later_format_is_not_taken_for_damage(folder):

@@ -4,9 +4,11 @@ import os
 import signal
 from functools import partial
 
+import grpc
 import pytest
 import torch
 from cluster import FOR_EVER, free_address, until
+from grpc_health.v1 import health_pb2, health_pb2_grpc
 from local import EXACT, descend
 from puppet import Puppet
 from relay import Relay
@@ -110,6 +112,34 @@ def test_a_checkpoint_that_cannot_be_written_is_reported_and_retried(cluster):
     obstacle.unlink()
     master.says("checkpoints are being written again")
     assert newest_checkpoint(master)
+
+
+def test_a_blow_up_leaves_the_good_checkpoints_and_the_finished_model(cluster):
+    good, _ = cluster.pair("train.rounds=20", "train.checkpoint_every=10")
+    assert good.wait() == 0
+    model = (good.run_dir / "model.safetensors").read_bytes()
+    bad, _ = cluster.pair(
+        "train.rounds=99", "train.checkpoint_every=10", "train.lr=1e25", "cluster.max_empty_rounds=12"
+    )
+    assert bad.wait() == 1
+    assert "non-finite" in bad.log
+    assert "A resume goes on from round 21." in bad.log
+    assert newest_checkpoint(bad).name == "round-00000020"
+    assert (good.run_dir / "model.safetensors").read_bytes() == model
+    assert good.summary()["metrics"]
+
+
+def test_while_a_step_hangs_health_answers_and_a_second_signal_ends_the_master(cluster):
+    master, _ = cluster.pair(task="toys:Stuck")
+    master.says("stuck\n")
+    with grpc.insecure_channel(master.address) as channel:
+        assert (
+            health_pb2_grpc.HealthStub(channel).Check(health_pb2.HealthCheckRequest(), timeout=30).status == 1
+        )
+    master.signal(signal.SIGTERM)
+    master.says("Another signal ends the master")
+    until(lambda: master.signal(signal.SIGTERM) or master.popen.poll() is not None)
+    assert master.wait() == 1
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """TLS, client certificates and the token, with real handshakes on loopback."""
 
 import asyncio
+import signal
 import stat
 from datetime import UTC, datetime, timedelta
 
@@ -12,6 +13,7 @@ from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 from gradcode.common.errors import InputError
 from gradcode.proto.credentials import Credentials, key_to_pem, load_credentials, read_key, to_pem
+from gradcode.proto.diagnosis import failed_tls
 from gradcode.proto.remote import Remote
 from gradcode.server import certificates
 from gradcode.server.access import check_exposure
@@ -20,6 +22,7 @@ from gradcode.server.certs_command import certs_command
 OWN = "--tls-cert certs/master.pem --tls-key certs/master.key"
 CLIENT = "--tls-cert certs/worker.pem --tls-key certs/worker.key"
 CA, TOKEN = "--tls-ca certs/ca.pem", "--token-file certs/token"
+SERVING = {"token": f"{OWN} {TOKEN}", "mutual": f"{OWN} --tls-client-ca certs/ca.pem", "plain": TOKEN}
 
 
 @pytest.fixture(scope="module")
@@ -29,9 +32,7 @@ def site(tmp_path_factory):
     assert site.run("gc-master", "certs", "--host", "master.test").wait() == 0
     certs_command(out=site.folder / "other")
     site.token = (site.folder / "certs/token").read_text().strip()
-    flags = {"token": f"{OWN} {TOKEN}", "mutual": f"{OWN} --tls-client-ca certs/ca.pem", "plain": TOKEN}
-    settings = [FOR_EVER, "train.checkpoint_every=2", "train.lr=1e-3"]
-    site.masters = {kind: site.master(*settings, run=kind, flags=flags[kind].split()) for kind in flags}
+    site.masters = {kind: site.master(run=kind, flags=flags.split()) for kind, flags in SERVING.items()}
     yield site
     site.close()
 
@@ -40,17 +41,21 @@ def site(tmp_path_factory):
     ("kind", "flags"), [("token", f"{CA} --tls-server-name master.test"), ("mutual", f"{CA} {CLIENT}")]
 )
 def test_a_secured_run_trains_and_the_token_is_nowhere_to_be_found(site, kind, flags):
-    master, env = site.masters[kind], {"GRADCODE_TOKEN": site.token}
+    settings = [FOR_EVER, "train.checkpoint_every=2", "train.lr=1e-3"]
+    master = site.master(*settings, run=f"{kind}-run", flags=SERVING[kind].split())
+    env = {"GRADCODE_TOKEN": site.token}
     worker = site.worker(master.address, "a", "--delay", "0.02,0", *flags.split(), env=env)
     master.next_round(lambda record: record["round"] > 10 and record["loss"])
     status = site.run("gc-master", "status", "--master", master.address, *flags.split(), env=env)
     assert status.wait() == 0
     worker.kill()
-    master.says("paused")
-    saved = b"".join(path.read_bytes() for path in master.run_dir.glob("**/[!.]*") if path.is_file())
+    metrics = str(master.metrics())
+    master.signal(signal.SIGTERM)
+    master.wait()
+    saved = b"".join(path.read_bytes() for path in master.run_dir.rglob("*") if path.is_file())
     assert b"checksum" in saved
     assert site.token.encode() not in saved
-    assert site.token not in master.log + worker.log + status.log + str(master.metrics())
+    assert site.token not in master.log + worker.log + status.log + metrics
 
 
 @pytest.mark.parametrize("program", ["gc-worker", "gc-master status"])
@@ -71,6 +76,12 @@ def test_a_stranger_is_told_the_cause_and_does_not_keep_trying(site, program, ki
     caller = site.run(*program.split(), "--master", site.masters[kind].address, *flags.split())
     assert caller.wait() == 2
     assert message in caller.log.splitlines()[-1]
+
+
+def test_the_diagnosis_does_not_blame_a_good_certificate(site):
+    certs, (host, port) = site.folder / "certs", site.masters["mutual"].address.split(":")
+    own = load_credentials(None, certs / "worker.pem", certs / "worker.key", certs / "ca.pem")
+    assert failed_tls((host, int(port)), host, own) is None
 
 
 def test_health_alone_needs_no_token(site):
@@ -151,6 +162,6 @@ def test_certs_keeps_secrets_private_and_adds_without_overwriting(tmp_path):
         certs_command(["other.test"], out=tmp_path)
     with pytest.raises(InputError, match="plain file name"):
         certs_command(workers=["../eu"], out=tmp_path)
-    certs_command(workers=["eu-2"], out=tmp_path)
+    certs_command(["master.test"], ["eu-2"], out=tmp_path)
     assert {path.name for path in tmp_path.iterdir() if path not in before} == {"eu-2.pem", "eu-2.key"}
     assert {path: path.read_bytes() for path in before} == before

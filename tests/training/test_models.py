@@ -12,12 +12,11 @@ from torch import nn
 from toys import Normalised, Odd, Regression
 
 from gradcode.codec import NonFiniteError
-from gradcode.common.errors import InputError
+from gradcode.common.errors import InputError, ModelLost
 from gradcode.tasks.loading import load_task
 from gradcode.training.description import first_difference
 from gradcode.training.evaluation import evaluate
 from gradcode.training.round import Outcome
-from gradcode.training.trainer import Diverged
 
 
 def test_batch_norm_statistics_follow_the_workers():
@@ -144,7 +143,7 @@ def test_parameters_that_overflow_stop_the_run(bits):
         def loss(self, model, batch):
             return super().loss(model, batch) * 1e10
 
-    with pytest.raises(Diverged, match=r"train\.lr"):
+    with pytest.raises(ModelLost, match=r"train\.lr"):
         Local(Steep(), "train.lr=1e35", f"coding.downlink_bits={bits}").round()
 
 
@@ -168,6 +167,13 @@ def test_weights_that_initialize_assigns_are_trained_and_an_expanded_buffer_is_s
     before = evaluate(Assigning(), local.trainer.export())["loss"]
     local.run(30)
     assert evaluate(Assigning(), local.trainer.export())["loss"] < 0.7 * before
+
+
+def test_an_optimizer_that_raises_stops_the_run_with_its_message():
+    local = Local(Regression())
+    local.trainer.optimizer.torch.step = lambda: 1 / 0
+    with pytest.raises(ModelLost, match="round 1: ZeroDivisionError"):
+        local.round()
 
 
 class Reversed(Regression):
