@@ -3,11 +3,11 @@ BIN := .venv/bin
 
 .PHONY: demo test check install
 
-demo: install  ## Train on handwritten digits with a master and four unequal workers
+demo: .venv/.demo  ## Train on handwritten digits with a master and four unequal workers
 	$(BIN)/gc-master demo
 
 test: install  ## Run the tests
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 check: install  ## Style, types, import layers and stale stubs
 	$(BIN)/ruff check .
@@ -15,11 +15,15 @@ check: install  ## Style, types, import layers and stale stubs
 	scripts/check-source
 	scripts/make-stubs --check
 
-install: .venv/.installed
+install: .venv/.dev
 
-.venv/.installed: pyproject.toml
+.venv/.dev: .venv/.demo
+	$(BIN)/pip install --quiet --editable '.[dev,text]'
+	touch $@
+
+.venv/.demo: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "gradcode needs Python 3.11 or later. Name one: make PYTHON=python3.11")'
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	@echo "Installing into .venv. PyTorch is large, so the first time takes some minutes."
-	$(BIN)/pip install --quiet --editable '.[dev,text]'
+	$(BIN)/pip install --quiet --editable .
 	touch $@

@@ -79,6 +79,9 @@ class Run:
         if master.wait():
             raise SystemExit(f"the master ended with {master.returncode}:\n{self.log('master')[-3000:]}")
 
+    def lines(self) -> int:
+        return (self.folder / "run/rounds.jsonl").read_bytes().count(b"\n")
+
     def rounds(self) -> list[dict[str, Any]]:
         return [json.loads(line) for line in (self.folder / "run/rounds.jsonl").read_text().split("\n")[:-1]]
 

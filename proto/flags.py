@@ -26,3 +26,9 @@ TokenFile = Annotated[
 ]
 Insecure = Annotated[bool, Option("--insecure", help="Send the token beyond loopback even without TLS.")]
 UseProxy = Annotated[bool, Option("--use-proxy", help="Connect through https_proxy or http_proxy.")]
+HealthListen = Annotated[
+    str | None, Option(metavar="HOST:PORT", help="Answer gRPC health checks here, without TLS, for probes.")
+]
+Stay = Annotated[
+    bool, Option("--stay", help="Stay up, idle, when the run is done, so that nothing restarts it.")
+]

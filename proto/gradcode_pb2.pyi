@@ -332,12 +332,17 @@ class Upload(_message.Message):
         LOSS_FIELD_NUMBER: _builtins.int
         ENERGY_FIELD_NUMBER: _builtins.int
         COMPUTE_SECONDS_FIELD_NUMBER: _builtins.int
+        ENCODE_SECONDS_FIELD_NUMBER: _builtins.int
+        BUSY_SECONDS_FIELD_NUMBER: _builtins.int
         used: _builtins.bytes
         """a bit for each trainable tensor that got a gradient"""
         loss: _builtins.float
         energy: _builtins.float
         """the gradient's squared norm before quantizing"""
         compute_seconds: _builtins.float
+        encode_seconds: _builtins.float
+        busy_seconds: _builtins.float
+        """from the assignment's arrival until this was ready to send"""
         @_builtins.property
         def sizes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
         def __init__(
@@ -348,10 +353,12 @@ class Upload(_message.Message):
             loss: _builtins.float = ...,
             energy: _builtins.float = ...,
             compute_seconds: _builtins.float = ...,
+            encode_seconds: _builtins.float = ...,
+            busy_seconds: _builtins.float = ...,
         ) -> None: ...
         _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
         def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-        _ClearFieldArgType: _TypeAlias = _typing.Literal["compute_seconds", b"compute_seconds", "energy", b"energy", "loss", b"loss", "sizes", b"sizes", "used", b"used"]  # noqa: Y015
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["busy_seconds", b"busy_seconds", "compute_seconds", b"compute_seconds", "encode_seconds", b"encode_seconds", "energy", b"energy", "loss", b"loss", "sizes", b"sizes", "used", b"used"]  # noqa: Y015
         def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
         def WhichOneof(self, oneof_group: _Never) -> None: ...
 

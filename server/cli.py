@@ -49,6 +49,8 @@ def serve(
     metrics_listen: MetricsListen = None,
     run_dir: RunDir = None,
     overrides: Overrides = None,
+    health_listen: flags.HealthListen = None,
+    stay: flags.Stay = False,
     tls_cert: flags.TlsCert = None,
     tls_key: flags.TlsKey = None,
     tls_client_ca: Annotated[
@@ -74,7 +76,9 @@ def serve(
     check_exposure(listen, credentials, insecure=insecure)
     from .serve import Places, serve
 
-    asyncio.run(serve(settings, Places(listen, metrics_listen, run_dir, credentials)))
+    asyncio.run(
+        serve(settings, Places(listen, metrics_listen, run_dir, credentials, health_listen), stay=stay)
+    )
 
 
 def _saved_config(run_dir: Path | None) -> Path | None:

@@ -32,9 +32,10 @@ def _serve() -> None:
     from ..tasks.loading import load_task
     from ..training.config_file import load_config
     from ..training.evaluation import evaluate
-    from ..training.setup import set_up
+    from ..training.setup import set_threads, set_up
 
     start_logging()
+    set_threads()
     config = load_config(Path(sys.argv[1]))
     setup = set_up(load_task(config.task.name, config.task.options), config)
     while path := requests.get():

@@ -79,6 +79,7 @@ class Keeper:
         if self._retry_at:
             log.info("checkpoints are being written again")
         self.saved, self._retry_at, self._pause = state.values["round"], 0.0, FIRST_RETRY
+        self.master.metrics.checkpointed(self.saved)
 
     def _failed(self, error: Exception) -> None:
         safe = f"The newest is of round {self.saved}" if self.saved else "There is none yet"

@@ -17,7 +17,7 @@ from ..training.trainer import Step, Trainer
 from ..training.upload import Upload
 from .clock import Clock
 from .member import Member, State
-from .metrics import Metrics
+from .metrics import Header, Metrics, phases
 from .notices import Notices
 from .records import RoundRecord, Totals, Traffic, record_round
 from .roster import Roster
@@ -62,12 +62,14 @@ class Master:
 
     # What the connections report.
 
-    def answered(self, member: Member, number: int, upload: Upload, compute: float, transfer: float) -> None:
+    def answered(self, member: Member, number: int, upload: Upload, header: Header, transfer: float) -> None:
+        """`transfer` is the time from the upload's first chunk to its last."""
         if not (pending := member.work.pop(number, None)):
             return
         seconds = self.clock.now() - pending.started
-        response = Response(pending.assignment, seconds, True, min(compute, seconds), min(transfer, seconds))
-        self.metrics.answered(member.name, seconds)
+        spent = phases(seconds, header, member.link.last_transfer or 0.0)
+        response = Response(pending.assignment, seconds, True, spent["compute"], min(transfer, seconds))
+        self.metrics.answered(member.name, seconds, spent)
         if current := self._awaiting(member, number):
             current.answer(member.name, response, upload)
             self._check_complete(current)

@@ -1,6 +1,5 @@
 """The Prometheus metrics."""
 
-import contextlib
 from collections.abc import Callable, Collection, Mapping
 
 from prometheus_client import (
@@ -9,19 +8,41 @@ from prometheus_client import (
     Gauge,
     Histogram,
     ProcessCollector,
+    disable_created_metrics,
     start_http_server,
 )
 
 from ..common.errors import InputError
 from ..common.values import join_address, parse_address
+from ..proto.gradcode_pb2 import Upload
+from ..training.config import Config
 from ..training.round import Outcome
-from .records import RoundRecord
+from .records import RoundRecord, Totals
 
 SECONDS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 25, 50, 100, 300)
+PHASES = ("download", "wait", "compute", "encode", "upload")
+Header = Upload.Header
+
+
+def phases(latency: float, header: Header, download: float) -> dict[str, float]:
+    """Split a latency into parts that add up to it, whatever the worker claims. The rest is upload."""
+    wait = header.busy_seconds - header.compute_seconds - header.encode_seconds
+    claims = {
+        "compute": header.compute_seconds,
+        "encode": header.encode_seconds,
+        "wait": wait,
+        "download": download,
+    }
+    spent = {}
+    for phase, claim in claims.items():
+        spent[phase] = min(claim, latency) if claim > 0 else 0.0
+        latency -= spent[phase]
+    return spent | {"upload": latency}
 
 
 class Metrics:
     def __init__(self, count_workers: Callable[[], int]) -> None:
+        disable_created_metrics()  # type: ignore[no-untyped-call]
         self.registry = registry = CollectorRegistry()
         ProcessCollector(registry=registry)
 
@@ -35,6 +56,14 @@ class Metrics:
             return Histogram(f"gradcode_{name}", meaning, labels, registry=registry, buckets=SECONDS)
 
         self._rounds = counter("rounds_total", "Rounds that have ended.")
+        self._steps = counter("steps_total", "Rounds that made a step.")
+        self._round = gauge("round", "Rounds that have ended, with those before a restart.")
+        self._planned = gauge("planned_rounds", "train.rounds.")
+        self._finished = gauge("finished", "1 once the last round has ended.")
+        self._min_workers = gauge("min_workers", "cluster.min_workers.")
+        self._checkpoint = gauge("checkpoint_round", "The round of the newest checkpoint.")
+        self._interval = gauge("checkpoint_interval_rounds", "train.checkpoint_every.")
+        self._float32 = counter("float32_bytes_total", "What the payloads would have taken unquantized.")
         self._duration = histogram("round_duration_seconds", "Length of a round, with the master's step.")
         self._deadline = gauge("deadline_seconds", "The newest round's deadline.")
         gauge("workers", "Connected workers whose model and data match.").set_function(count_workers)
@@ -50,6 +79,29 @@ class Metrics:
         self._p = gauge("worker_straggler_probability", "Estimated chance of missing the deadline.", "worker")
         self._bits = gauge("worker_bits", "Bits a coordinate in the worker's uploads.", "worker")
         self._share = gauge("worker_share_ratio", "The worker's share of the data.", "worker")
+        self._batch = gauge("worker_batch_samples", "Samples in the worker's batch.", "worker")
+        self._expected = counter(
+            "worker_expected_answers_total", "The sum of 1 - p over its rounds.", "worker"
+        )
+        self._phases = counter(
+            "worker_phase_seconds_total", "Its answers' latency, by phase.", "worker", "phase"
+        )
+        self._last_round = 0
+
+    def begin(self, config: Config, totals: Totals) -> None:
+        self._last_round = config.train.rounds
+        self._planned.set(config.train.rounds)
+        self._min_workers.set(config.cluster.min_workers)
+        self._interval.set(config.train.checkpoint_every)
+        self._reached(totals.rounds)
+        self.checkpointed(totals.rounds)
+
+    def _reached(self, number: int) -> None:
+        self._round.set(number)
+        self._finished.set(number >= self._last_round)
+
+    def checkpointed(self, number: int) -> None:
+        self._checkpoint.set(number)
 
     def serve(self, address: str) -> str:
         """Answer on /metrics from a thread. Returns the address, with the port that 0 became."""
@@ -62,9 +114,12 @@ class Metrics:
 
     def add(self, record: RoundRecord, present: Collection[str]) -> None:
         self._rounds.inc()
+        self._reached(record.round)
+        self._float32.inc(record.float32_bytes)
         self._duration.observe(record.seconds)
         self._deadline.set(record.deadline)
         if record.loss is not None:
+            self._steps.inc()
             self._loss.set(record.loss)
         self._bytes.labels("up").inc(record.bytes_up)
         self._bytes.labels("down").inc(record.bytes_down)
@@ -74,25 +129,33 @@ class Metrics:
                 self._p.labels(worker.name).set(worker.p)
                 self._bits.labels(worker.name).set(worker.bits)
                 self._share.labels(worker.name).set(worker.share)
+                self._batch.labels(worker.name).set(worker.batch)
+                self._expected.labels(worker.name).inc(1 - worker.p)
         for name in record.idle:
             if name in present:
                 self._share.labels(name).set(0)
+                self._batch.labels(name).set(0)
 
     def evaluated(self, number: int, scores: Mapping[str, float | None]) -> None:
         self._scored.set(number)
         for name, value in scores.items():
             self._scores.labels(name).set(float("nan") if value is None else value)
 
-    def answered(self, name: str, seconds: float) -> None:
+    def answered(self, name: str, seconds: float, spent: Mapping[str, float]) -> None:
         self._latency.labels(name).observe(seconds)
+        for phase, part in spent.items():
+            self._phases.labels(name, phase).inc(part)
 
     def welcome(self, name: str) -> None:
         """Counters start at 0, or `increase` would miss the first event."""
+        self._expected.labels(name)
         for outcome in Outcome:
             self._outcomes.labels(name, outcome)
 
     def forget(self, name: str) -> None:
-        series = [(metric, (name,)) for metric in (self._latency, self._p, self._bits, self._share)]
-        for metric, labels in [*series, *((self._outcomes, (name, outcome)) for outcome in Outcome)]:
-            with contextlib.suppress(KeyError):
-                metric.remove(*labels)
+        for metric in (self._latency, self._p, self._bits, self._share, self._batch, self._expected):
+            metric.remove(name)
+        for outcome in Outcome:
+            self._outcomes.remove(name, outcome)
+        for phase in PHASES:
+            self._phases.remove(name, phase)

@@ -34,8 +34,9 @@ def _load(model: "nn.Module", run: Path, device: str) -> "nn.Module":
     from safetensors import SafetensorError
     from safetensors.torch import load_model
 
-    from ..training.setup import check_device
+    from ..training.setup import check_device, set_threads
 
+    set_threads()
     check_device(device)
     try:
         load_model(model, run / "model.safetensors")

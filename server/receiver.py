@@ -111,8 +111,7 @@ class Receiver:
         self._incoming, header, self._mismatches = None, incoming.header, 0
         master.traffic.float32_bytes += master.float32_size + len(parts[1])
         upload = Upload(parts[0], parts[1], header.used, header.loss, header.energy)
-        compute = header.compute_seconds if header.compute_seconds > 0 else 0.0
-        master.answered(self.member, chunk.round, upload, compute, master.clock.now() - incoming.began)
+        master.answered(self.member, chunk.round, upload, header, master.clock.now() - incoming.began)
 
     def _continue(self, chunk: pb.Upload) -> _Incoming:
         """The upload that this chunk belongs to. Its size is known beforehand, from the assignment."""

@@ -18,11 +18,13 @@ from ..common.program import STOP_SIGNALS, exit_on_signal
 from ..common.threads import Lane
 from ..proto.credentials import Credentials
 from ..proto.gradcode_pb2_grpc import add_MasterServicer_to_server
+from ..proto.health import serve_health
 from ..proto.options import SERVICE, master_options
 from ..tasks.findings import findings_of
 from ..tasks.loading import load_task
 from ..training.config import Config
 from ..training.evaluation import evaluate
+from ..training.setup import set_threads
 from ..training.trainer import Trainer
 from .access import TokenCheck, open_port
 from .display import print_summary, show_progress
@@ -44,10 +46,15 @@ class Places:
     metrics_listen: str | None
     run_dir: Path | None
     credentials: Credentials
+    health_listen: str | None = None
 
 
 async def serve(
-    config: Config, places: Places, beside: Callable[[str], Awaitable[str]] | None = None
+    config: Config,
+    places: Places,
+    beside: Callable[[str], Awaitable[str]] | None = None,
+    *,
+    stay: bool = False,
 ) -> None:
     """`beside` is started with the master's address. If it returns, the run stops for the reason given."""
     asyncio.get_running_loop().set_exception_handler(_unless_cancelled)
@@ -55,7 +62,11 @@ async def serve(
     folder = RunFolder(places.run_dir, config) if places.run_dir and os.path.exists(places.run_dir) else None
     service = Service(config)
     server, address, health_service = await _listen(places, service)
+    servers = [server]
+    set_threads()
     try:
+        if places.health_listen:
+            servers.append(await serve_health(places.health_listen, health_service))
         if places.metrics_listen:
             log.info("metrics on http://%s/metrics", service.metrics.serve(places.metrics_listen))
         lane = Lane("trainer")
@@ -74,6 +85,7 @@ async def serve(
         if totals.rounds >= config.train.rounds:
             log.info("this run has done its %d rounds. Raise train.rounds to go on", totals.rounds)
             beside = None
+        service.metrics.begin(config, totals)
         service.open(master)
         await health_service.set(SERVICE, health_pb2.HealthCheckResponse.SERVING)
         failure = await _train(
@@ -83,9 +95,13 @@ async def serve(
             asyncio.ensure_future(beside(address)) if beside else None,
         )
         await _end(master, service, folder, failure)
+        if stay and not master.stopping:
+            exit_on_signal(0)
+            log.info("the run is done; staying up")
+            await asyncio.Event().wait()
     finally:
         service.hang_up()
-        await server.stop(0.2)
+        await asyncio.gather(*(each.stop(0.2) for each in servers))
 
 
 def _unless_cancelled(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:

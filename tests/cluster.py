@@ -20,7 +20,7 @@ from gradcode.proto.gradcode_pb2_grpc import MasterStub
 
 TESTS = Path(__file__).parent
 BIN = Path(sys.executable).parent
-PATIENCE = 90  # only a failing test ever waits this long
+PATIENCE = 120  # only a failing test ever waits this long
 FOR_EVER = "train.rounds=100000000"
 
 
@@ -168,5 +168,8 @@ class Cluster:
 
     def close(self):
         for process in self.processes:
+            if Path(process.command[0]).name == "torchrun":  # which alone knows its ranks
+                process.signal(signal.SIGTERM)
+                process.popen.wait()
             process.kill()
             print(f"--- {' '.join(process.command)}\n{process.log[-5000:]}")

@@ -1,8 +1,15 @@
 import os
+import shutil
 from pathlib import Path
 
 import pytest
-from cluster import TESTS, Cluster
+from cluster import BIN, TESTS, Cluster
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # tests run side by side, and beside their own processes
+
+
+def _lacking(reason):
+    (pytest.fail if os.environ.get("GRADCODE_REQUIRE_ALL") else pytest.skip)(reason)
 
 
 @pytest.fixture
@@ -16,12 +23,11 @@ def cluster(tmp_path):
 def data():
     """The folder of a public data set; docs/development.md says where they come from."""
     folder = Path(os.environ.get("GRADCODE_TEST_DATA", TESTS.parent / "data")).resolve()
+    return lambda name: folder / name if (folder / name).is_dir() else _lacking(f"{name} is not in {folder}")
 
-    def find(name):
-        if not (folder / name).is_dir():
-            (pytest.fail if os.environ.get("GRADCODE_REQUIRE_DATA") else pytest.skip)(
-                f"{name} is not in {folder}"
-            )
-        return folder / name
 
-    return find
+@pytest.fixture(scope="session")
+def tool():
+    """The path of a program that the tests do not bring themselves."""
+    path = f"{BIN}{os.pathsep}{os.environ['PATH']}"
+    return lambda name: shutil.which(name, path=path) or _lacking(f"{name} is not installed")

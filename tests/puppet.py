@@ -41,8 +41,9 @@ class Puppet:
             return error.code(), error.details()
         return grpc.StatusCode.OK, ""
 
-    def join(self, task="toys:Regression"):
-        self.engine = Engine(Settings(None, "", task=task), next(self.call).welcome.config)
+    def join(self, task="toys:Regression", engine=None):
+        config = next(self.call).welcome.config
+        self.engine = engine or Engine(Settings(None, "", task=task), config)
         self.send(ready=pb.Ready(description=self.engine.description))
         return self
 

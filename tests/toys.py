@@ -81,7 +81,7 @@ class Faulty(Regression):
     def loss(self, model, batch):
         path = Path(os.environ.get("FAULT_FILE", "no fault"))
         fault = path.read_text() if path.exists() else ""
-        if fault == "exception":
+        if fault in ("exception", f"rank {os.environ.get('RANK')}"):
             raise KeyError("no such [bold]label\x1b[2J")
         if fault == "memory":
             torch.empty(2**60, dtype=torch.uint8)

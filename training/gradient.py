@@ -1,9 +1,10 @@
 """A worker's arithmetic: from an assignment and the replica to an upload."""
 
 import math
+import time
 from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -14,6 +15,7 @@ from torch.utils._pytree import tree_map_only
 from .. import codec as codecs
 from ..codec import NonFiniteError
 from ..common.errors import InputError
+from ..planner.code import IntArray
 from .assignment import Work
 from .config import Config
 from .layout import pack_flags, raw
@@ -23,6 +25,14 @@ from .sampling import Sampler
 from .seeds import Use, derive, seed_globals
 from .setup import Setup
 from .upload import Upload, energy
+
+
+@dataclass(frozen=True)
+class Sum:
+    """What a batch gave, beside the gradient."""
+
+    loss: float
+    buffers: dict[str, torch.Tensor]  # those that changed
 
 
 class GradientComputer:
@@ -39,13 +49,14 @@ class GradientComputer:
         self.loader = Loader(
             setup.dataset, setup.task.loader_threads if loader_threads is None else loader_threads
         )
+        self.encode_seconds = 0.0  # of the last upload, for the metrics
         self.replica = Replica(setup.layout)
         self.sampler = Sampler(config, setup.samples, setup.layout.min_batch, micro_batch)
         self.codec = config.coding.uplink()
         self.device = next(iter(setup.layout.trainable.values())).device
-        self._gradient = torch.zeros(setup.layout.size, dtype=torch.float32, device=self.device)
-        self._used = [False] * len(setup.layout.trainable)
-        for index, (parameter, part) in enumerate(setup.layout.views(self._gradient)):
+        self.gradient = torch.zeros(setup.layout.size, dtype=torch.float32, device=self.device)
+        self.used = [False] * len(setup.layout.trainable)
+        for index, (parameter, part) in enumerate(setup.layout.views(self.gradient)):
             hook: Any = parameter.register_post_accumulate_grad_hook
             hook(partial(self._collect, index, part))
 
@@ -53,7 +64,7 @@ class GradientComputer:
         """Move each gradient into the flat vector as it appears, so that only one copy is ever whole."""
         if parameter.grad is not None:
             part.add_(parameter.grad.to_dense())
-            parameter.grad, self._used[index] = None, True
+            parameter.grad, self.used[index] = None, True
 
     def warm(self) -> None:
         """Pay for compiling and lazy imports before the first timed round."""
@@ -71,31 +82,46 @@ class GradientComputer:
 
     def compute(self, work: Work, stale: Callable[[], bool] = lambda: False) -> Upload | None:
         """None if the work went stale on the way. Raises NonFiniteError rather than send a NaN."""
-        layout = self.setup.layout
-        before = self.replica.load()
-        self._gradient.zero_()
-        self._used = [False] * len(self._used)
-        seed = derive(work.seed, Use.MODEL)
+        total = self.add_up(work, stale, self.replica.load())
+        if total is None:
+            return None
+        if not math.isfinite(total.loss):
+            raise NonFiniteError(f"the loss is {total.loss}")
+        gradient, began = self.gradient.cpu(), time.monotonic()
+        payload = self.codec.encode(gradient.numpy(), work.bits, derive(work.seed, Use.QUANTIZER))
+        buffers = self.setup.layout.buffer_list.pack(total.buffers)
+        upload = Upload(payload, buffers, pack_flags(self.used), total.loss, energy(gradient))
+        self.encode_seconds = time.monotonic() - began
+        return upload
+
+    def add_up(self, work: Work, stale: Callable[[], bool], before: dict[str, torch.Tensor]) -> Sum | None:
+        """Leave the batch's gradient in `gradient`."""
+        loss = 0.0
+        for indices, weight in self.begin(work):
+            if stale():
+                return None
+            loss += self.backward(work, indices, weight)
+        return None if stale() else Sum(loss, self.changed_buffers(before))
+
+    def begin(self, work: Work) -> list[tuple[IntArray, float]]:
+        """Clear the gradient, seed the model's randomness, start reading, and return the micro-batches."""
+        self.gradient.zero_()
+        self.used = [False] * len(self.used)
+        seed = derive(work.seed, Use.MODEL, self.sampler.rank)
         seed_globals(seed)
         if self.device.type != "cpu":
             torch.manual_seed(seed)
-        loss = 0.0
-        if self.loader.threaded and not self.sampler.full:
-            upcoming = replace(work, seed=work.next_seed)
-            self.loader.expect({each.seed: self.sampler.draw(each) for each in (work, upcoming)})
-        for indices, weight in self.sampler.batches(work):
-            if stale():
-                return None
-            loss += self._backward(self.loader.read(indices, work.seed), weight)
-        if stale():
-            return None
-        if not math.isfinite(loss):
-            raise NonFiniteError(f"the loss is {loss}")
+        batches = self.sampler.batches(work)
+        if self.loader.threaded and batches and not self.sampler.full:
+            rounds = {
+                work.seed: batches,
+                work.next_seed: self.sampler.batches(replace(work, seed=work.next_seed)),
+            }
+            self.loader.expect({key: np.concatenate([i for i, _ in parts]) for key, parts in rounds.items()})
+        return batches
 
-        gradient = self._gradient.cpu()
-        payload = self.codec.encode(gradient.numpy(), work.bits, derive(work.seed, Use.QUANTIZER))
-        changed = layout.buffer_list.pack(self._changed_buffers(before))
-        return Upload(payload, changed, pack_flags(self._used), loss, energy(gradient))
+    def backward(self, work: Work, indices: IntArray, weight: float) -> float:
+        return self._backward(self.loader.read(indices, work.seed), weight)
 
     def _backward(self, samples: Any, weight: float) -> float:
         task = self.setup.task
@@ -110,7 +136,7 @@ class GradientComputer:
         torch.autograd.backward(loss * weight)
         return loss.item() * weight
 
-    def _changed_buffers(self, before: dict[str, torch.Tensor]) -> dict[str, torch.Tensor]:
+    def changed_buffers(self, before: dict[str, torch.Tensor]) -> dict[str, torch.Tensor]:
         changed = {}
         for name, buffer in self.setup.layout.buffers().items():
             if (buffer.shape, buffer.dtype) != (before[name].shape, before[name].dtype):

@@ -4,7 +4,7 @@ Trainable parameters form one flat float32 vector, tied ones once. Buffers and f
 their own bytes, so that every type and shape comes back exactly.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 import torch
@@ -30,6 +30,24 @@ def raw(tensor: torch.Tensor) -> torch.Tensor:
     """A tensor's bytes, on the CPU. For a contiguous one that is there already, this is a view."""
     flat = tensor.detach().cpu().contiguous().view(-1)
     return flat.as_strided(flat.shape, (1,)).view(torch.uint8)
+
+
+def average_buffers(changes: Iterable[tuple[float, Mapping[str, torch.Tensor]]]) -> dict[str, torch.Tensor]:
+    """Floats become the weighted mean over those who changed them. The rest follow the largest weight."""
+    sums: dict[str, torch.Tensor] = {}
+    weights: dict[str, float] = {}
+    types = {}
+    for weight, buffers in changes:
+        for name, tensor in buffers.items():
+            if tensor.is_floating_point():
+                sums[name] = tensor.double() * weight + sums.get(name, 0.0)
+                weights[name], types[name] = weights.get(name, 0.0) + weight, tensor.dtype
+            elif weight >= weights.get(name, 0.0):
+                sums[name], weights[name] = tensor, weight
+    return {
+        name: (total / weights[name]).to(types[name]) if name in types else total
+        for name, total in sums.items()
+    }
 
 
 class TensorList:

@@ -2,7 +2,7 @@
 
 import itertools
 from collections import Counter, deque
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
@@ -66,6 +66,9 @@ class Loader:
 
     def news(self) -> list[str]:
         return [self._news.popleft() for _ in range(len(self._news))]
+
+    def pass_on(self, news: Iterable[str]) -> None:
+        self._news.extend(news)
 
     def _start(self, key: Key) -> Future[Any]:
         assert self._pool

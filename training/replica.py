@@ -23,6 +23,7 @@ class Replica:
         self._values = np.zeros(layout.size, dtype=np.float32)
         self._buffers: dict[str, torch.Tensor] = {}
         self._frozen: dict[str, torch.Tensor] = {}  # until the next `load`
+        self.frozen_loads = 0
         self._codec = codecs.get("rotated")
         self._lock = threading.Lock()
 
@@ -59,6 +60,7 @@ class Replica:
                 parameter.copy_(values)
             for name, buffer in self.layout.buffers().items():
                 buffer.copy_(self._buffers[name])
+            self.frozen_loads += bool(self._frozen)
             while self._frozen:
                 name, values = self._frozen.popitem()
                 self.layout.frozen[name].copy_(values)

@@ -35,9 +35,10 @@ class Sampler:
         self.order = shuffler.permutation(samples) if config.coding.shuffle else np.arange(samples)
         self.full = config.train.batch_size == "full"
         self.min_batch = min_batch
+        self.rank, self.ranks = 0, 1  # the ranks of a site deal the micro-batches out in turn
         self.micro_batch = micro_batch or (FULL_MICRO_BATCH if self.full else None)
 
-    def batches(self, work: Work) -> Iterator[tuple[IntArray, float]]:
+    def batches(self, work: Work) -> list[tuple[IntArray, float]]:
         """Pairs of sample indices and a weight. The worker sends the gradient of Σ weight · mean loss.
 
         Its expectation is (1/Y) Σ_j α_j (n |D_j| / N) ḡ_j, where Y = Σ_j α_j and ḡ_j is the mean
@@ -46,10 +47,13 @@ class Sampler:
         held, alpha = np.array(work.partitions), np.array(work.weights)
         weights = alpha / alpha.sum() * self.sizes[held] / self.sizes.mean()
         if self.full:
-            for j, weight in zip(held, weights, strict=True):
-                yield from self._split(self.order[self.starts[j] : self.starts[j] + self.sizes[j]], weight)
-            return
-        yield from self._split(self.draw(work), weights.sum())
+            wholes = [self.order[self.starts[j] : self.starts[j] + self.sizes[j]] for j in held]
+        else:
+            wholes, weights = [self.draw(work)], weights.sum(keepdims=True)
+        parts = [
+            part for whole, weight in zip(wholes, weights, strict=True) for part in self._split(whole, weight)
+        ]
+        return parts[self.rank :: self.ranks]
 
     def draw(self, work: Work) -> IntArray:
         """Each sample is drawn with a chance in proportion to its partition's α, with replacement.
@@ -71,6 +75,6 @@ class Sampler:
 
     def _split(self, indices: IntArray, weight: float) -> Iterator[tuple[IntArray, float]]:
         """Near-equal micro-batches, none of them below the model's smallest usable batch."""
-        wanted = -(-len(indices) // (self.micro_batch or len(indices)))
+        wanted = self.ranks * -(-len(indices) // (self.ranks * (self.micro_batch or len(indices))))
         for part in np.array_split(indices, max(1, min(wanted, len(indices) // self.min_batch))):
             yield part, float(weight) * len(part) / len(indices)

@@ -1,11 +1,13 @@
 """Build a task's model and data set the same way on every machine."""
 
+import os
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import nn
 
+from ..common.cores import usable_cores
 from ..common.errors import InputError
 from ..tasks import Task
 from ..tasks.findings import findings_of
@@ -22,6 +24,12 @@ class Setup:
     layout: Layout
     dataset: Any
     samples: int
+
+
+def set_threads(wanted: int | None = None) -> None:
+    """What the user asks for, by flag or by OMP_NUM_THREADS; or else no more than this process may use."""
+    if wanted or "OMP_NUM_THREADS" not in os.environ:
+        torch.set_num_threads(wanted or min(torch.get_num_threads(), usable_cores()))
 
 
 def check_device(device: str) -> None:

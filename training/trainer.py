@@ -16,7 +16,7 @@ from .assignment import RoundPlan
 from .config import Config
 from .description import Description, describe_setup, describe_tensors, first_difference
 from .downlink import Downlink, Update
-from .layout import Bytes, Layout, unpack_flags
+from .layout import Bytes, Layout, average_buffers, unpack_flags
 from .noise import Arrival, NoiseEstimate
 from .optimizer import Optimizer
 from .round import Outcome, Round
@@ -86,7 +86,9 @@ class Trainer:
                 closed.reject(name, outcome, str(error))
         for name, response in closed.responses.items():
             self.assigner.observe(name, response)
-        return self._step(closed.plan, closed.uploads)
+        step = self._step(closed.plan, closed.uploads)
+        closed.uploads.clear()  # or they would still be held while the next round's arrive
+        return step
 
     def _step(self, plan: RoundPlan, uploads: Mapping[str, Upload]) -> Step:
         norm = math.sqrt(self._decode(plan, uploads)) if uploads else math.nan
@@ -108,7 +110,7 @@ class Trainer:
 
         shares = {name: plan.assignments[name].share for name in sorted(uploads)}
         shares = {name: share / sum(shares.values()) for name, share in shares.items()}
-        buffers = self.layout.buffer_list.pack(self._average_buffers(shares, uploads))
+        buffers = self.layout.buffer_list.pack(self._take_buffers(shares, uploads))
         try:
             if not math.isfinite(energy(self.parameters)):
                 raise NonFiniteError
@@ -136,25 +138,13 @@ class Trainer:
             if parameter.data_ptr() != part.data_ptr():
                 parameter.data = part.copy_(parameter.detach())
 
-    def _average_buffers(
+    @torch.no_grad()
+    def _take_buffers(
         self, shares: Mapping[str, float], uploads: Mapping[str, Upload]
     ) -> dict[str, torch.Tensor]:
-        """Floats become the mean by share of those who changed them. The rest follow the largest share."""
-        sums: dict[str, torch.Tensor] = {}
-        weights: dict[str, float] = {}
-        for worker in sorted(shares, key=shares.__getitem__):
-            for name, tensor in self.layout.buffer_list.unpack(uploads[worker].buffers).items():
-                if tensor.is_floating_point():
-                    sums[name] = tensor.double() * shares[worker] + sums.get(name, 0.0)
-                    weights[name] = weights.get(name, 0.0) + shares[worker]
-                else:
-                    sums[name] = tensor
-        buffers = self.layout.buffers()
-        with torch.no_grad():
-            return {
-                name: buffers[name].copy_(total / weights[name] if name in weights else total)
-                for name, total in sums.items()
-            }
+        layout, own = self.layout, self.layout.buffers()
+        changed = average_buffers((shares[n], layout.buffer_list.unpack(uploads[n].buffers)) for n in shares)
+        return {name: own[name].copy_(values) for name, values in changed.items()}
 
     def snapshot(self) -> Update:
         return self.downlink.snapshot(self.layout.buffer_list.pack(self.layout.buffers()))

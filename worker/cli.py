@@ -37,7 +37,9 @@ def work(
         str | None, typer.Option(metavar="MODULE:CLASS", help="Your own task, if the run has one.")
     ] = None,
     device: Annotated[str, typer.Option(metavar="D", help="Where the model runs, such as cuda:0.")] = "cpu",
-    threads: Annotated[int | None, typer.Option(min=1, metavar="N", help="PyTorch's threads.")] = None,
+    threads: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="Default: the cores it may use.")
+    ] = None,
     micro_batch: Annotated[
         int | None,
         typer.Option(min=1, metavar="N", help="Compute a batch in pieces of at most this many samples."),
@@ -56,6 +58,8 @@ def work(
     connect_timeout: Annotated[
         str, typer.Option(metavar="SECONDS", help="Give up after this long without a master.")
     ] = "600",
+    health_listen: flags.HealthListen = None,
+    stay: flags.Stay = False,
     tls: flags.Tls = False,
     tls_ca: flags.TlsCa = None,
     tls_cert: flags.TlsCert = None,
@@ -90,13 +94,21 @@ def work(
         bfloat16=bfloat16,
         delay=(shift, mean),
         connect_timeout=parse_duration(connect_timeout, "--connect-timeout"),
+        health_listen=health_listen,
+        stay=stay,
+        site="TORCHELASTIC_RUN_ID" in os.environ and int(os.environ.get("WORLD_SIZE", 1)) > 1,
     )
     from .client import Client
 
     start_logging(logging.WARNING if supervised else logging.INFO)
     if supervised:
         threading.Thread(target=_leave_with_parent, daemon=True).start()
-    asyncio.run(Client(settings).run())
+    if settings.site and os.environ["RANK"] != "0":
+        from .ranks import Ranks
+
+        Ranks(settings).follow()
+    else:
+        asyncio.run(Client(settings).run())
 
 
 def _leave_with_parent() -> None:

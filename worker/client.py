@@ -14,16 +14,19 @@ from ..common.text import duration
 from ..common.threads import Lane
 from ..proto import gradcode_pb2 as pb
 from ..proto.gradcode_pb2_grpc import MasterStub
+from ..proto.health import serve_health
 from ..proto.options import PROTOCOL
 from .connection import Connection
 from .settings import Settings
 
 if TYPE_CHECKING:
     from .engine import Engine
+    from .ranks import Ranks
 
 log = logging.getLogger(__name__)
 
 LONGEST_PAUSE = 1.0
+IDLE_PAUSE = 3.0
 REMIND_EVERY = 60.0
 
 
@@ -35,32 +38,47 @@ class Client:
         self._hello = pb.Hello(protocol=PROTOCOL, name=settings.name, instance=secrets.token_hex(8))
         self._compute, self._updates = Lane("compute"), Lane("updates")
         self._engine: Engine | None = None
+        self._ranks: Ranks | None = None
 
     async def run(self) -> None:
-        staying = asyncio.create_task(self._stay())
+        listen = self.settings.health_listen
+        health = await serve_health(listen) if listen else None
+        working = asyncio.create_task(self._work())
         preparing = self._compute.run(self._prepare)
-        await asyncio.wait([staying, preparing], return_when=asyncio.FIRST_COMPLETED)
+        await asyncio.wait([working, preparing], return_when=asyncio.FIRST_COMPLETED)
         if preparing.done():
             preparing.result()
-        await staying
+        try:
+            await working
+        finally:
+            if self.settings.site:
+                await self._compute.run(lambda: self._ranks.dismiss() if self._ranks else None)
+            if health:
+                await health.stop(None)
 
     def _prepare(self) -> None:
-        from .engine import prepare
+        if self.settings.site:
+            from .ranks import Ranks
 
-        prepare(self.settings)
+            self._ranks = Ranks(self.settings)
+        else:
+            from .engine import prepare
+
+            prepare(self.settings)
 
     def _build(self, config: str) -> "Engine":
         from .engine import Engine
 
         if not self._engine or self._engine.config_json != config:
             self._engine = None  # or two models would be in memory at once
-            self._engine = Engine(self.settings, config)
+            self._engine = self._ranks.build(config) if self._ranks else Engine(self.settings, config)
         log.info('joining %s as "%s"', self.settings.master.address, self.settings.name)
         return self._engine
 
-    async def _stay(self) -> None:
+    async def _work(self) -> None:
         settings, master = self.settings, self.settings.master
         lost_at, pause, remind_at = time.monotonic(), 0.1, 0.0
+        idle = False  # with --stay, from the end of a run until a master has more to do
         while True:
             async with master.channel() as channel:
                 connection = Connection(
@@ -78,8 +96,14 @@ class Client:
             if finish is not None:
                 if finish.error:
                     raise RunError(f"the master ended the run: {finish.error}")
-                log.info("the run is finished")
-                return
+                if not idle:
+                    log.info("the run is finished%s", "; staying up, in case it goes on" * settings.stay)
+                if not settings.stay:
+                    return
+            idle = finish is not None or (idle and not connection.welcomed)
+            if idle:
+                await asyncio.sleep(IDLE_PAUSE)
+                continue
             now = time.monotonic()
             if connection.welcomed:
                 lost_at, pause, remind_at = now, 0.1, now + REMIND_EVERY

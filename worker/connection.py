@@ -113,6 +113,7 @@ class Connection:
         self._job = None
 
     async def _work(self, engine: "Engine", assignment: pb.Assignment) -> None:
+        began = time.monotonic()
         if delay := engine.delay(assignment):
             await asyncio.sleep(delay)
         stale = threading.Event()
@@ -126,6 +127,7 @@ class Connection:
             self._send(pb.FromWorker(gave_up=result))
             return
         header, parts = result
+        header.busy_seconds = time.monotonic() - began
         for offset, data in split(parts, self._window.chunk_size):
             while not self._window.open:
                 self._window_moved.clear()

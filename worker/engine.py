@@ -5,11 +5,10 @@ import time
 from collections.abc import Callable
 
 import numpy as np
-import torch
 from pydantic import ValidationError
 
 from ..codec import NonFiniteError
-from ..common.errors import InputError
+from ..common.errors import InputError, RunError
 from ..common.text import plain
 from ..proto import gradcode_pb2 as pb
 from ..proto.chunks import Bytes
@@ -21,7 +20,7 @@ from ..training.downlink import Update
 from ..training.gradient import GradientComputer
 from ..training.replica import OutOfStep
 from ..training.seeds import Use, derive
-from ..training.setup import check_device, set_up
+from ..training.setup import check_device, set_threads, set_up
 from .settings import Settings
 
 log = logging.getLogger(__name__)
@@ -31,15 +30,16 @@ Answer = tuple[pb.Upload.Header, tuple[Bytes, Bytes]]
 
 def prepare(settings: Settings) -> None:
     """Check what can be checked without a master."""
-    if settings.threads:
-        torch.set_num_threads(settings.threads)
+    set_threads(settings.threads)
     if settings.task:
         find_task(settings.task)
     check_device(settings.device)
 
 
 class Engine:
-    def __init__(self, settings: Settings, config_json: str) -> None:
+    def __init__(
+        self, settings: Settings, config_json: str, kind: type[GradientComputer] = GradientComputer
+    ) -> None:
         self.settings, self.config_json = settings, config_json
         try:
             config = Config.model_validate_json(config_json)
@@ -54,7 +54,7 @@ class Engine:
         options = config.task.options | ({"root": str(settings.data_root)} if settings.data_root else {})
         setup = set_up(load_task(settings.task or config.task.name, options), config, settings.device)
         self.description = describe_setup(setup).model_dump_json()
-        self.computer = GradientComputer(
+        self.computer = kind(
             setup,
             config,
             settings.micro_batch,
@@ -96,7 +96,8 @@ class Engine:
             used=upload.used,
             loss=upload.loss,
             energy=upload.energy,
-            compute_seconds=time.monotonic() - began,
+            compute_seconds=time.monotonic() - began - self.computer.encode_seconds,
+            encode_seconds=self.computer.encode_seconds,
         )
         return header, parts
 
@@ -112,7 +113,7 @@ class Engine:
         detail = str(error) if non_finite else explain(error)
         if (kind := detail.partition(":")[0]) != self._last_error:
             self._last_error = kind
-            ours = isinstance(error, NonFiniteError | InputError | OutOfStep)
+            ours = isinstance(error, NonFiniteError | InputError | RunError | OutOfStep)
             log.warning("round %d failed: %s", number, detail, exc_info=None if ours else error)
         reason = pb.GaveUp.NON_FINITE if non_finite else pb.GaveUp.ERROR
         return pb.GaveUp(round=number, reason=reason, detail=plain(detail, 1000))

@@ -19,3 +19,6 @@ class Settings:
     bfloat16: bool = False
     delay: tuple[float, float] = (0.0, 0.0)  # shift, and the mean of an exponential wait
     connect_timeout: float = 600.0
+    health_listen: str | None = None
+    stay: bool = False
+    site: bool = False  # started by torchrun, with other ranks

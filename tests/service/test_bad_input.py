@@ -130,6 +130,23 @@ def test_a_bad_hello_is_refused(master, hello, code, message):
     assert "\n12:00 forged" not in master.log
 
 
+def test_a_thousand_names_come_and_go_and_leave_no_series_behind(master):
+    def visit(name, engine=None):
+        with Puppet(master.address, name).join(engine=engine) as puppet:
+            puppet.send(upload=puppet.upload(puppet.assignment()))
+            puppet.assignment()
+        master.says(f'"{name}" left') if not engine else None
+        return puppet.engine
+
+    engine = visit("first")
+    before = len(master.metrics())
+    for number in range(1000):
+        visit(f"pod-{number}", engine)
+    master.says('"pod-999" left')
+    assert len(master.metrics()) == before
+    assert len(master.status()["workers"]) == 100
+
+
 def test_an_oversized_message_ends_that_call(master):
     with Puppet(master.address) as puppet:
         puppet.send(upload=pb.Upload(data=bytes(MAX_MESSAGE + 1)))

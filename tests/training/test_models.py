@@ -67,7 +67,7 @@ def test_tensors_of_every_type_and_shape_reach_the_workers_exactly(odd):
 
 def test_frozen_and_constant_tensors_cost_nothing_a_round(odd):
     assert max(step.update.size for step in odd.steps) < 500
-    assert len(odd.last.uploads["w0"].buffers) == 1 + 8
+    assert len(odd.workers["w0"].compute(odd.plan().assignments["w0"]).buffers) == 1 + 8
 
 
 def test_unused_parameters_stay_and_used_ones_move(odd):

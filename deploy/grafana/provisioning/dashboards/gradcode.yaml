@@ -1,0 +1,7 @@
+apiVersion: 1
+providers:
+  - name: gradcode
+    folder: gradcode
+    type: file
+    options:
+      path: /dashboards

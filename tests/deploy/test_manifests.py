@@ -1,0 +1,174 @@
+"""The manifests render, validate, agree with each other, and train when run as local processes."""
+
+import base64
+import re
+import shlex
+import signal
+import subprocess
+
+import grpc
+import pytest
+import yaml
+from cluster import BIN, TESTS, Master, free_address
+from grpc_health.v1 import health_pb2, health_pb2_grpc
+
+DEPLOY = TESTS.parent / "deploy"
+KUBERNETES = DEPLOY / "kubernetes"
+FOLDERS = ["base", *sorted(f"overlays/{path.name}" for path in (KUBERNETES / "overlays").iterdir())]
+CUSTOM = ("PodMonitor", "PrometheusRule")  # the validator has no schema for these
+
+
+def render(tool, folder):
+    ran = subprocess.run([tool("kubectl"), "kustomize", KUBERNETES / folder], capture_output=True, text=True)
+    assert (ran.returncode, ran.stderr) == (0, "")
+    return list(yaml.safe_load_all(ran.stdout))
+
+
+def pods(objects):
+    return {o["metadata"]["name"]: o["spec"]["template"] for o in objects if "template" in o.get("spec", {})}
+
+
+@pytest.mark.parametrize("folder", FOLDERS)
+def test_an_overlay_renders_and_validates(tool, folder, tmp_path):
+    objects = render(tool, folder)
+    (tmp_path / "all.yaml").write_text(yaml.safe_dump_all(o for o in objects if o["kind"] not in CUSTOM))
+    subprocess.run([tool("kubernetes-validate"), "--strict", tmp_path / "all.yaml"], check=True)
+    assert {o["metadata"]["namespace"] for o in objects} == {"gradcode"}
+
+    # What the validator misses: names that must agree between objects.
+    for each in objects:
+        spec = each.get("spec", {})
+        if selector := spec.get("selector") or spec.get("podSelector"):
+            labels = selector.get("matchLabels", selector).items()
+            (pod,) = (pod for pod in pods(objects).values() if labels <= pod["metadata"]["labels"].items())
+            ports = {
+                port[key]
+                for port in pod["spec"]["containers"][0]["ports"]
+                for key in ("name", "containerPort")
+            }
+            wanted = [port["targetPort"] for port in spec.get("ports", [])]
+            wanted += [endpoint["port"] for endpoint in spec.get("podMetricsEndpoints", [])]
+            wanted += [port["port"] for rule in spec.get("ingress", []) for port in rule["ports"]]
+            assert set(wanted) <= ports
+    for pod in (pod["spec"] for pod in pods(objects).values()):
+        (container,) = pod["containers"]
+        assert (pod["enableServiceLinks"], pod["securityContext"]["runAsNonRoot"]) == (False, True)
+        assert container["securityContext"]["readOnlyRootFilesystem"]
+        assert {m["name"] for m in container["volumeMounts"]} - {"work"} == {
+            v["name"] for v in pod["volumes"]
+        }
+    assert {"medium": "Memory", "sizeLimit": "1Gi"} in [
+        v.get("emptyDir") for v in pods(objects)["gc-worker"]["spec"]["volumes"]
+    ]
+
+
+class Node:
+    """Plays the kubelet and the network: mounts become folders, and each port a free one on loopback."""
+
+    def __init__(self, cluster, objects):
+        self.cluster, self.objects, self.ports = cluster, objects, {}
+
+    def named(self, name, *kinds):
+        return next(o for o in self.objects if o["metadata"]["name"] == name and o["kind"] in kinds)
+
+    def address(self, pod, port):
+        return self.ports.setdefault((pod, int(port)), free_address())
+
+    def start(self, name, template, *more):
+        (container,), root = template["spec"]["containers"], self.cluster.folder / name
+        volumes = {volume["name"]: volume for volume in template["spec"]["volumes"]}
+        for mount in container["volumeMounts"]:
+            folder, volume = root / mount["mountPath"][1:], volumes.get(mount["name"], {})
+            folder.mkdir(parents=True, exist_ok=True)
+            if "configMap" in volume:
+                for key, text in self.named(volume["configMap"]["name"], "ConfigMap")["data"].items():
+                    (folder / key).write_text(text)
+            if "secret" in volume:
+                for key, text in self.named(volume["secret"]["secretName"], "Secret")["data"].items():
+                    (folder / key).write_bytes(base64.b64decode(text))
+
+        def local(word):
+            word = re.sub(r"0\.0\.0\.0:(\d+)", lambda match: self.address(name, match[1]), word)
+            return re.sub(r"(^|=)/", rf"\1{root}/", word)
+
+        env = {"GC_MASTER_PORT": "tcp://127.0.0.1:1"}  # as a Service of that name would inject
+        for source in container.get("envFrom", []):
+            env |= self.named(source["configMapRef"]["name"], "ConfigMap")["data"]
+        env |= {
+            e["name"]: {"metadata.name": name}[e["valueFrom"]["fieldRef"]["fieldPath"]]
+            for e in container.get("env", [])
+        }
+        if "GRADCODE_MASTER" in env:
+            host, port = env["GRADCODE_MASTER"].split(":")
+            env["GRADCODE_MASTER"] = self.address("gc-master-0", port)
+            if not any("--tls-server-name" in word for word in container["args"]):
+                assert self.named(host, "Service")
+                more = (*more, f"--tls-server-name={host}")  # stands in for the cluster's DNS
+        program, *words = (local(word) for word in (*container["command"], *container["args"]))
+        self.cluster.processes.append(Master([BIN / program, *words, *more], root, env, root / "work/run"))
+        return self.cluster.processes[-1]
+
+    def probe(self, name, template):
+        for kind, probe in template["spec"]["containers"][0].items():
+            if kind.endswith("Probe"):
+                with grpc.insecure_channel(self.address(name, probe["grpc"]["port"])) as channel:
+                    request = health_pb2.HealthCheckRequest(service=probe["grpc"].get("service", ""))
+                    assert health_pb2_grpc.HealthStub(channel).Check(request, timeout=30).status == 1
+
+
+def test_the_rendered_manifests_train_with_the_secrets_that_the_guide_makes(cluster, tool):
+    objects, guide = (
+        render(tool, "base"),
+        (TESTS.parent / "docs/kubernetes.md").read_text().replace("\\\n", ""),
+    )
+    assert cluster.run(*shlex.split(re.search(r"^gc-master certs.*", guide, re.MULTILINE)[0])).wait() == 0
+    for command in re.findall(r"^kubectl (.*create secret.*)", guide, re.MULTILINE):
+        words = [tool("kubectl"), *shlex.split(command), "--dry-run=client", "--output=yaml"]
+        objects.append(
+            yaml.safe_load(subprocess.run(words, cwd=cluster.folder, capture_output=True, check=True).stdout)
+        )
+    remote = render(tool, "overlays/remote-workers")
+    node, templates = Node(cluster, objects + remote), pods(objects)
+    templates = {
+        "gc-master-0": templates["gc-master"],
+        "near": templates["gc-worker"],
+        "far": pods(remote)["gc-worker"],
+    }
+
+    master = node.start("gc-master-0", templates["gc-master-0"], "--set=train.rounds=200")
+    workers = [node.start(name, templates[name]) for name in ("near", "far")]
+    master.says("staying up")
+    assert master.summary()["metrics"]["accuracy"] > 0.9
+    assert set(master.summary()["workers"]) == {"near", "far"}
+    for worker in workers:
+        worker.says("staying up")
+    for name, template in templates.items():
+        node.probe(name, template)
+    stranger = cluster.run("gc-master", "status", "--master", master.address, "--tls-ca", "certs/ca.pem")
+    assert stranger.wait() == 2
+    assert "there is no token" in stranger.log
+
+    # A restarted pod does not train again; one with more rounds goes on, and the idle workers come back.
+    for rounds in (200, 210):
+        master.signal(signal.SIGTERM)
+        assert master.wait() == 0
+        master = node.start("gc-master-0", templates["gc-master-0"], f"--set=train.rounds={rounds}")
+        master.says("staying up")
+        assert [record["round"] for record in master.rounds()] == list(range(1, rounds + 1))
+        assert ("joined" in master.log) == (rounds > 200)
+    assert [worker.popen.poll() for worker in workers] == [None, None]
+
+
+def test_the_dockerfile_and_the_compose_file_are_sound(tool):
+    subprocess.run([tool("hadolint"), DEPLOY / "Dockerfile"], check=True)
+    schema = ["--builtin-schema", "vendor.compose-spec"]
+    subprocess.run([tool("check-jsonschema"), *schema, DEPLOY / "compose.yaml"], check=True)
+    services = yaml.safe_load((DEPLOY / "compose.yaml").read_text())["services"]
+    mounted = [volume.partition(":")[0] for service in services.values() for volume in service["volumes"]]
+    assert all((DEPLOY / path).exists() for path in mounted if path.startswith("."))
+    for name in ("master", "worker"):
+        words = services[name]["command"]
+        usage = subprocess.run(
+            [BIN / words[0], *["serve"] * (name == "master"), "--help"], capture_output=True, text=True
+        )
+        assert all(f"{word.partition('=')[0]} " in usage.stdout for word in words if word.startswith("--"))

@@ -1,0 +1,56 @@
+"""Two Gloo ranks under torchrun, as one worker."""
+
+import sys
+from functools import partial
+
+import pytest
+import torch
+from cluster import BIN, FOR_EVER, free_address
+from local import EXACT, Local, descend
+from safetensors.torch import load_file
+from toys import Odd, Regression
+
+LOOPBACK = "lo0" if sys.platform == "darwin" else "lo"
+
+
+def site(cluster, task, *settings, flags=(), env=None):
+    address, (host, port) = free_address(), free_address().split(":")
+    master = cluster.master(*settings, "cluster.deadline=60", task=task, listen=address)
+    launch = ["--nproc-per-node", "2", "--master-addr", host, "--master-port", port, "--no-python", "--"]
+    worker = [BIN / "gc-worker", "--master", address, "--name", "site", "--task", task, *flags]
+    return master, cluster.run(
+        "torchrun", *launch, *worker, env={"GLOO_SOCKET_IFNAME": LOOPBACK, **(env or {})}
+    )
+
+
+def test_two_ranks_give_single_process_gradient_descent(cluster):
+    settings = [*EXACT, "train.rounds=15", "coding.partitions=3"]
+    master, ranks = site(cluster, "toys:Regression", *settings, flags=["--micro-batch", "7"])
+    assert (master.wait(), ranks.wait()) == (0, 0)
+    assert master.log.count("joined") == 1
+    expected = descend(Regression(), partial(torch.optim.SGD, lr=0.05, momentum=0.9), 15)
+    torch.testing.assert_close(
+        load_file(master.run_dir / "model.safetensors"), expected.state_dict(), atol=1e-5, rtol=0
+    )
+
+
+def test_the_ranks_split_the_batch_and_share_frozen_tensors_and_buffers(cluster):
+    settings = ["train.rounds=5", "train.lr=1e-3", "coding.codec=none", "coding.downlink_bits=32"]
+    master, ranks = site(cluster, "toys:Odd", *settings)
+    alone = Local(Odd(), *settings, workers=1)
+    losses = [step.loss for step in alone.run(5)]
+    assert (master.wait(), ranks.wait()) == (0, 0)
+    assert [record["loss"] for record in master.rounds()] == pytest.approx(losses, rel=1e-3)
+    assert (
+        load_file(master.run_dir / "model.safetensors")["steps"] == 2**62 + 6
+    )  # one forward pass a rank and round
+
+
+def test_a_failure_on_one_rank_loses_the_round_and_not_the_site(cluster):
+    fault = cluster.folder / "fault"
+    master, _ = site(cluster, "toys:Faulty", FOR_EVER, "train.lr=1e-3", env={"FAULT_FILE": fault})
+    master.next_with("site")
+    fault.write_text("rank 1")
+    master.says("no such .*, on rank 1")
+    fault.unlink()
+    master.next_with("site")

@@ -1,0 +1,55 @@
+"""What the ranks of a site do between rounds: rank 0 gives the orders, and the others follow."""
+
+import json
+from dataclasses import replace
+
+from ..common.errors import InputError, describe
+from ..training.assignment import Work
+from ..training.description import Description, first_difference
+from .engine import Engine, prepare
+from .settings import Settings
+from .site import Site
+from .site_gradient import SiteComputer
+
+
+class Ranks:
+    def __init__(self, settings: Settings) -> None:
+        prepare(settings)
+        self.site = Site(settings.device)
+        self.settings = replace(settings, device=self.site.device)
+
+    def build(self, config: str) -> Engine:
+        """On rank 0. The master checks only this rank's task, so the others' are compared with it here."""
+        self.site.tell(json.dumps({"config": config}).encode())
+        engine, reports = self._build(config)
+        for rank, report in enumerate(reports):
+            if "error" in report:
+                raise InputError(f"rank {rank}: {report['error']}")
+            theirs, ours = (Description.model_validate_json(r["description"]) for r in (report, reports[0]))
+            if difference := first_difference(theirs, ours, owner="rank 0's"):
+                raise InputError(f"rank {rank}: {difference}")
+        assert engine
+        return engine
+
+    def _build(self, config: str) -> tuple[Engine | None, list[dict[str, str]]]:
+        try:
+            engine = Engine(self.settings, config, SiteComputer)
+            assert isinstance(engine.computer, SiteComputer)
+            engine.computer.join(self.site)
+            built, report = engine, {"description": engine.description}
+        except Exception as error:
+            built, report = None, {"error": describe(error)}
+        return built, [json.loads(each) for each in self.site.collect(json.dumps(report).encode())]
+
+    def dismiss(self) -> None:
+        self.site.tell()
+
+    def follow(self) -> None:
+        engine = None
+        while message := self.site.tell():
+            order = json.loads(message)
+            if "config" in order:
+                engine = None  # or two models would be in memory at once
+                engine, _ = self._build(order["config"])
+            elif engine and isinstance(engine.computer, SiteComputer):
+                engine.computer.take_part(Work(**order["work"]))
