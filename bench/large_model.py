@@ -31,7 +31,7 @@ def main() -> None:
             health.Check.future(health_pb2.HealthCheckRequest(), timeout=60).exception()
             slowest = max(slowest, time.monotonic() - began)
             for name, process in processes.items():
-                peaks[name] = max(peaks[name], memory(process, "VmHWM") if process.poll() is None else 0)
+                peaks[name] = max(peaks[name], memory(process, "VmHWM"))
             time.sleep(0.1)
         run.finish(master)
         size, rounds = 4 * run.summary()["parameters"], run.rounds()

@@ -37,9 +37,7 @@ def main() -> None:
         }
         readings = []
         while processes["master"].poll() is None:
-            now = {
-                name: memory(process, "RssAnon") for name, process in processes.items() if not process.poll()
-            }
+            now = {name: memory(process, "RssAnon") for name, process in processes.items()}
             if (status := run.status()) and status.round < rounds:
                 readings.append((status.round / rounds, now))
             time.sleep(1)

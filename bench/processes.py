@@ -25,6 +25,8 @@ __all__ = ["Relay", "Run", "memory"]
 
 def memory(process: subprocess.Popen[bytes], field: str) -> float:
     """Megabytes, from Linux's account of the process: RssAnon for now, VmHWM for its peak."""
+    if process.poll() is not None:
+        return 0.0
     found = re.search(rf"{field}:\s+(\d+) kB", Path(f"/proc/{process.pid}/status").read_text())
     return int(found[1]) * 1024 / 1e6 if found else 0.0
 

@@ -58,7 +58,7 @@ def served(options: argparse.Namespace) -> dict:
         peaks = dict.fromkeys(processes, 0.0)
         while master.poll() is None:
             for name, process in processes.items():
-                peaks[name] = max(peaks[name], memory(process, "VmHWM") if process.poll() is None else 0)
+                peaks[name] = max(peaks[name], memory(process, "VmHWM"))
             time.sleep(0.2)
         run.finish(master)
         summary, rounds = run.summary(), run.rounds()
