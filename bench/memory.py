@@ -32,7 +32,7 @@ def main() -> None:
         processes = {
             "master": run.master(*settings),
             "punctual": run.worker("punctual", "--task", TASK),
-            "late": run.worker("late", "--task", TASK, "--delay", "0,0.03"),
+            "often late": run.worker("often late", "--task", TASK, "--delay", "0,0.03"),
             "cut short": run.worker("cut short", "--task", TASK, "--delay", "0,0.02", address=link.address),
         }
         readings = []
