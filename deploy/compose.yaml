@@ -4,7 +4,7 @@ name: gradcode
 
 x-gradcode: &gradcode
   image: gradcode:0.1.0
-  build: { context: .., dockerfile: deploy/Dockerfile }
+  pull_policy: never
   read_only: true
   tmpfs: ["/tmp:exec"]
   cap_drop: [ALL]
@@ -13,6 +13,7 @@ x-gradcode: &gradcode
 services:
   certs:
     <<: *gradcode
+    build: { context: .., dockerfile: deploy/Dockerfile } # here alone: several builds of one tag collide
     command:
       - sh
       - -ec

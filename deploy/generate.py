@@ -36,6 +36,9 @@ def panel(title, description, unit, queries, *, kind="timeseries", width=12, sta
     if stacked:
         defaults["custom"] = {"stacking": {"mode": "normal"}, "fillOpacity": 60}
     if kind == "stat":
+        targets = [
+            target | {"instant": True} for target in targets
+        ]  # or a dead master's last value would stay
         options = {"reduceOptions": {"calcs": ["lastNotNull"]}, "colorMode": "none", "textMode": "auto"}
     if kind == "heatmap":
         defaults, targets[0]["format"] = {}, "heatmap"
@@ -172,6 +175,9 @@ WORKER_PANELS = [
     phase("compute", "Computing", "It includes reading the samples."),
     phase("encode", "Encoding", "Quantizing the gradient."),
     phase("upload", "Uploading", "If high, lower coding.bits."),
+    phase(
+        "wait", "Waiting", "For --delay, or for stale work to stop: a smaller --micro-batch stops it sooner."
+    ),
 ]
 
 
@@ -227,7 +233,7 @@ def files():
     return {
         HERE / "grafana/dashboards/run.json": dashboard("run", RUN_PANELS),
         HERE / "grafana/dashboards/workers.json": dashboard("workers", WORKER_PANELS, workers),
-        HERE / "kubernetes/overlays/prometheus-operator/rules.yaml": header + rules,
+        HERE / "kubernetes/components/prometheus-operator/rules.yaml": header + rules,
     }
 
 

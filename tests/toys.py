@@ -2,6 +2,7 @@
 
 import os
 import threading
+import time
 from pathlib import Path
 
 import torch
@@ -83,6 +84,8 @@ class Faulty(Regression):
         fault = path.read_text() if path.exists() else ""
         if fault in ("exception", f"rank {os.environ.get('RANK')}"):
             raise KeyError("no such [bold]label\x1b[2J")
+        if fault == "slow":
+            time.sleep(0.6)
         if fault == "memory":
             torch.empty(2**60, dtype=torch.uint8)
         return super().loss(model, batch) * (float("nan") if fault == "nan" else 1)

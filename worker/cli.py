@@ -5,6 +5,7 @@ import logging
 import os
 import socket
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Annotated
 
@@ -106,7 +107,8 @@ def work(
     if settings.site and os.environ["RANK"] != "0":
         from .ranks import Ranks
 
-        Ranks(settings).follow()
+        # In a thread, because a signal's handler cannot run while this one waits inside a collective.
+        ThreadPoolExecutor(1).submit(lambda: Ranks(settings).follow()).result()
     else:
         asyncio.run(Client(settings).run())
 

@@ -8,20 +8,22 @@ from ..training.assignment import Work
 from ..training.description import Description, first_difference
 from .engine import Engine, prepare
 from .settings import Settings
-from .site import Site
+from .site import Site, in_step, own_device
 from .site_gradient import SiteComputer
 
 
 class Ranks:
     def __init__(self, settings: Settings) -> None:
-        prepare(settings)
-        self.site = Site(settings.device)
-        self.settings = replace(settings, device=self.site.device)
+        self.settings = replace(settings, device=own_device(settings.device))
+        prepare(self.settings)
+        with in_step():
+            self.site = Site(self.settings.device)
 
     def build(self, config: str) -> Engine:
         """On rank 0. The master checks only this rank's task, so the others' are compared with it here."""
-        self.site.tell(json.dumps({"config": config}).encode())
-        engine, reports = self._build(config)
+        with in_step():
+            self.site.order(json.dumps({"config": config, "micro_batch": self.settings.micro_batch}).encode())
+            engine, reports = self._build(config)
         for rank, report in enumerate(reports):
             if "error" in report:
                 raise InputError(f"rank {rank}: {report['error']}")
@@ -42,14 +44,18 @@ class Ranks:
         return built, [json.loads(each) for each in self.site.collect(json.dumps(report).encode())]
 
     def dismiss(self) -> None:
-        self.site.tell()
+        with in_step():
+            self.site.order()
 
+    @in_step()
     def follow(self) -> None:
         engine = None
-        while message := self.site.tell():
+        while message := self.site.order():
             order = json.loads(message)
             if "config" in order:
                 engine = None  # or two models would be in memory at once
+                # Each rank cuts the batch up itself, and all must cut it alike.
+                self.settings = replace(self.settings, micro_batch=order["micro_batch"])
                 engine, _ = self._build(order["config"])
             elif engine and isinstance(engine.computer, SiteComputer):
                 engine.computer.take_part(Work(**order["work"]))

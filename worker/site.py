@@ -5,11 +5,13 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
+from typing import Any
 
 import numpy as np
 import torch
 from torch import distributed
 
+from ..common.errors import InputError, describe
 from ..common.program import leave
 from ..training.layout import Bytes
 
@@ -17,38 +19,48 @@ log = logging.getLogger(__name__)
 
 
 @contextmanager
-def _together() -> Iterator[None]:
-    """A site cannot go on without one of its ranks. Ending lets torchrun restart them all."""
+def in_step() -> Iterator[None]:
+    """A rank that misses a collective call leaves the others waiting. If it ends, torchrun can restart all."""
     try:
         yield
-    except RuntimeError as error:
-        log.error("another rank of this site is gone: %s", str(error).splitlines()[0])
+    except Exception as error:
+        log.error("the ranks of this site cannot go on together: %s", describe(error).splitlines()[0])
         leave(1)
+
+
+def own_device(device: str) -> str:
+    if device.startswith("cuda:") and int(os.environ["LOCAL_WORLD_SIZE"]) > 1:
+        raise InputError(
+            f"--device {device} would put every rank on one GPU. Under torchrun, give --device cuda."
+        )
+    return f"cuda:{os.environ['LOCAL_RANK']}" if device == "cuda" else device
 
 
 class Site:
     def __init__(self, device: str) -> None:
-        self.device = f"cuda:{os.environ['LOCAL_RANK']}" if device == "cuda" else device
-        on_gpu = self.device.startswith("cuda")
-        if on_gpu:
-            torch.cuda.set_device(self.device)
-        # The other ranks wait in a collective for as long as the master is away.
+        if on_gpu := device.startswith("cuda"):
+            torch.cuda.set_device(device)
         distributed.init_process_group(
-            "cpu:gloo,cuda:nccl" if on_gpu else "gloo", timeout=timedelta(days=3650)
+            "cpu:gloo,cuda:nccl" if on_gpu else "gloo", timeout=timedelta(minutes=30)
         )
         self.rank, self.size = distributed.get_rank(), distributed.get_world_size()
+        # Between rounds the other ranks wait for as long as the master is away.
+        self._patient: Any = distributed.new_group(backend="gloo", timeout=timedelta(days=3650))
 
     def broadcast(self, tensor: torch.Tensor) -> torch.Tensor:
-        with _together():
-            distributed.broadcast(tensor, 0)
+        distributed.broadcast(tensor, 0)
         return tensor
 
     def add_up(self, tensor: torch.Tensor) -> None:
         """Rank 0 is left with the sum."""
-        with _together():
-            distributed.reduce(tensor, 0)
+        distributed.reduce(tensor, 0)
 
-    def tell(self, data: Bytes = b"") -> bytes:
+    def order(self, data: bytes = b"") -> bytes:
+        """As `tell`, but the others wait for it without limit."""
+        distributed.broadcast(torch.zeros(1), 0, group=self._patient)
+        return self.tell(data)
+
+    def tell(self, data: Bytes) -> bytes:
         """Returns rank 0's data on every rank."""
         size = int(self.broadcast(torch.tensor([len(data)])))
         content = torch.empty(size, dtype=torch.uint8) if self.rank else _tensor(data)
@@ -58,12 +70,11 @@ class Site:
         """Returns every rank's data on rank 0, and nothing on the others."""
         sizes = torch.zeros(self.size, dtype=torch.int64)
         sizes[self.rank] = len(data)
-        with _together():
-            distributed.all_reduce(sizes)
-            padded = torch.zeros(int(sizes.max()) + 1, dtype=torch.uint8)
-            padded[: len(data)] = _tensor(data)
-            parts = [] if self.rank else [torch.empty_like(padded) for _ in range(self.size)]
-            distributed.gather(padded, parts or None, 0)
+        distributed.all_reduce(sizes)
+        padded = torch.zeros(int(sizes.max()) + 1, dtype=torch.uint8)
+        padded[: len(data)] = _tensor(data)
+        parts = [] if self.rank else [torch.empty_like(padded) for _ in range(self.size)]
+        distributed.gather(padded, parts or None, 0)
         return [part[:size].numpy().tobytes() for part, size in zip(parts, sizes, strict=False)]
 
 

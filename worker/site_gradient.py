@@ -4,6 +4,7 @@ import json
 import logging
 from collections.abc import Callable
 from dataclasses import asdict
+from typing import Any
 
 import torch
 
@@ -12,7 +13,7 @@ from ..tasks.loading import explain
 from ..training.assignment import Work
 from ..training.gradient import GradientComputer, Sum
 from ..training.layout import average_buffers
-from .site import Site
+from .site import Site, in_step
 
 log = logging.getLogger(__name__)
 
@@ -27,18 +28,32 @@ class SiteComputer(GradientComputer):
         self.sampler.rank, self.sampler.ranks = site.rank, site.size
 
     def add_up(self, work: Work, stale: Callable[[], bool], before: dict[str, torch.Tensor]) -> Sum | None:
-        self.site.tell(json.dumps({"work": asdict(work)}).encode())
-        return self.take_part(work, stale)
+        with in_step():
+            self.site.order(json.dumps({"work": asdict(work)}).encode())
+            results = self.take_part(work, stale)
+        if not results:
+            return None
+        reports, unpack = [report for report, _ in results], self.setup.layout.buffer_list.unpack
+        self.loader.pass_on(detail for report in reports for detail in report["unreadable"])
+        for rank, report in enumerate(reports):
+            if report["error"]:
+                raise RunError(f"{report['error']}, on rank {rank}")
+        self.used = [any(flags) for flags in zip(*(report["used"] for report in reports), strict=True)]
+        buffers = average_buffers((report["weight"], unpack(packed)) for report, packed in results)
+        return Sum(sum(report["loss"] for report in reports), buffers)
 
-    def take_part(self, work: Work, stale: Callable[[], bool] = lambda: False) -> Sum | None:
-        """Every rank runs this, and makes the same collective calls whatever goes wrong on it."""
+    def take_part(self, work: Work, stale: Callable[[], bool] = lambda: False) -> list[tuple[Any, bytes]]:
+        """Every rank runs this, and makes the same collective calls whatever the task does.
+
+        Rank 0 gets each rank's report and changed buffers, unless the work went stale.
+        """
         site, layout = self.site, self.setup.layout
         before = self._share_model()
         batches, loss, error, changed = self.begin(work), 0.0, "", {}
         steps = int(site.broadcast(torch.tensor([len(batches)])))  # rank 0 has the most
         for step in range(steps + 1):
             if site.broadcast(torch.tensor([int(stale())])):
-                return None
+                return []
             try:
                 if step < len(batches) and not error:
                     loss += self.backward(work, *batches[step])
@@ -60,17 +75,7 @@ class SiteComputer(GradientComputer):
         }
         reports = [json.loads(each) for each in site.collect(json.dumps(report).encode())]
         buffers = site.collect(layout.buffer_list.pack(changed))
-        if site.rank:
-            return None
-        self.loader.pass_on(detail for each in reports for detail in each["unreadable"])
-        for rank, each in enumerate(reports):
-            if each["error"]:
-                raise RunError(f"{each['error']}, on rank {rank}")
-        self.used = [any(flags) for flags in zip(*(each["used"] for each in reports), strict=True)]
-        weighted = [
-            (each["weight"], layout.buffer_list.unpack(b)) for each, b in zip(reports, buffers, strict=True)
-        ]
-        return Sum(sum(each["loss"] for each in reports), average_buffers(weighted))
+        return list(zip(reports, buffers, strict=True))
 
     @torch.no_grad()
     def _share_model(self) -> dict[str, torch.Tensor]:

@@ -8,6 +8,10 @@ tests:
     input_series:
       - { series: 'up{job="gradcode"}', values: 1x9 0x50 }
       - { series: 'up{job="other"}', values: 0x60 }
+      - { series: 'up{job="vanished"}', values: 1x9 stale }
+      - { series: 'gradcode_finished{job="vanished"}', values: 0x9 stale }
+      - { series: 'gradcode_finished{job="done and deleted"}', values: 0x5 1x3 stale }
+      - { series: 'up{job="done and deleted"}', values: 1x9 stale }
     alert_rule_test:
       - { alertname: GradcodeMasterDown, eval_time: 12m, exp_alerts: [] }
       - alertname: GradcodeMasterDown
@@ -16,11 +20,16 @@ tests:
           - exp_labels: { severity: critical, job: gradcode }
             exp_annotations:
               summary: The master cannot be scraped.
+          - exp_labels: { severity: critical, job: vanished }
+            exp_annotations:
+              summary: The master cannot be scraped.
 
   - interval: 1m
     input_series:
       - { series: 'gradcode_steps_total{job="stuck"}', values: 0+10x10 100x50 }
       - { series: 'gradcode_finished{job="stuck"}', values: 0x60 }
+      - { series: 'gradcode_steps_total{job="starting"}', values: _x19 0x40 }
+      - { series: 'gradcode_finished{job="starting"}', values: _x19 0x40 }
       - { series: 'gradcode_steps_total{job="done"}', values: 100x60 }
       - { series: 'gradcode_finished{job="done"}', values: 1x60 }
       - { series: 'gradcode_steps_total{job="restarted"}', values: 0+10x20 0+10x40 }

@@ -3,6 +3,7 @@
 import base64
 import re
 import shlex
+import shutil
 import signal
 import subprocess
 
@@ -60,6 +61,17 @@ def test_an_overlay_renders_and_validates(tool, folder, tmp_path):
     assert {"medium": "Memory", "sizeLimit": "1Gi"} in [
         v.get("emptyDir") for v in pods(objects)["gc-worker"]["spec"]["volumes"]
     ]
+
+
+def test_the_components_combine(tool, tmp_path):
+    shutil.copytree(DEPLOY, tmp_path / "deploy")
+    components = [f"../../components/{path.name}" for path in (KUBERNETES / "components").iterdir()]
+    for name, added in {"gpu": components, "remote-workers": ["../../components/gpu"]}.items():
+        path = tmp_path / "deploy/kubernetes/overlays" / name / "kustomization.yaml"
+        path.write_text(yaml.safe_dump(yaml.safe_load(path.read_text()) | {"components": added}))
+        assert (
+            "--device=cuda" in pods(render(tool, path.parent))["gc-worker"]["spec"]["containers"][0]["args"]
+        )
 
 
 class Node:
@@ -135,7 +147,9 @@ def test_the_rendered_manifests_train_with_the_secrets_that_the_guide_makes(clus
         "far": pods(remote)["gc-worker"],
     }
 
-    master = node.start("gc-master-0", templates["gc-master-0"], "--set=train.rounds=200")
+    master = node.start(
+        "gc-master-0", templates["gc-master-0"], "--set=train.rounds=200", "--set=cluster.min_workers=2"
+    )
     workers = [node.start(name, templates[name]) for name in ("near", "far")]
     master.says("staying up")
     assert master.summary()["metrics"]["accuracy"] > 0.9

@@ -67,10 +67,13 @@ def test_every_panel_has_data_and_every_alert_runs(cluster, tool):
             )
             assert numbers(web, f"count by ({label}) ({selector})")
 
-    phases = "sum(gradcode_worker_phase_seconds_total) / sum(gradcode_worker_latency_seconds_sum)"
-    assert numbers(web, phases) == pytest.approx([1], abs=0.05)
+    waited = 'gradcode_worker_phase_seconds_total{worker="quick", phase="wait"}'
+    assert (
+        numbers(web, f"{waited} / on (worker) gradcode_worker_latency_seconds_count")[0] >= 0.009
+    )  # its --delay
 
-    rules = until(lambda: [r for r in ask(web, "rules")["groups"][0]["rules"] if r["health"] != "unknown"])
+    until(lambda: all(rule["health"] != "unknown" for rule in ask(web, "rules")["groups"][0]["rules"]))
+    rules = ask(web, "rules")["groups"][0]["rules"]
     assert [rule["health"] for rule in rules] == ["ok"] * 7
     known = set(ask(web, "label/__name__/values"))
     named = {w for rule in rules for w in re.findall(r"gradcode_\w+", rule["query"])}

@@ -8,11 +8,25 @@ from hypothesis import strategies as st
 from gradcode.proto.chunks import Assembler, ChunkError, Window, split
 from gradcode.server.clock import Clock
 from gradcode.server.member import Link, State
+from gradcode.server.metrics import Header, phases
 
 
 def test_the_clock_leaves_out_a_stall():
     clock = Clock(iter([0, 0.01, 0.02, 5.02, 5.03]).__next__)
     assert [clock.now() for _ in range(4)] == pytest.approx([0.01, 0.02, 0.02, 0.03])
+
+
+def test_a_latency_splits_into_phases_whatever_the_worker_claims():
+    header = Header(compute_seconds=4, encode_seconds=1, busy_seconds=7)
+    assert phases(20, header, download=3) == {
+        "download": 3,
+        "wait": 2,
+        "compute": 4,
+        "encode": 1,
+        "upload": 10,
+    }
+    wild = phases(20, Header(compute_seconds=np.nan, encode_seconds=np.inf, busy_seconds=-1), download=3)
+    assert (sum(wild.values()), min(wild.values())) == (20, 0)
 
 
 def transfer(link, version, start, seconds, newest=None):

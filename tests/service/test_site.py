@@ -15,7 +15,7 @@ LOOPBACK = "lo0" if sys.platform == "darwin" else "lo"
 
 def site(cluster, task, *settings, flags=(), env=None):
     address, (host, port) = free_address(), free_address().split(":")
-    master = cluster.master(*settings, "cluster.deadline=60", task=task, listen=address)
+    master = cluster.master("cluster.deadline=60", *settings, task=task, listen=address)
     launch = ["--nproc-per-node", "2", "--master-addr", host, "--master-port", port, "--no-python", "--"]
     worker = [BIN / "gc-worker", "--master", address, "--name", "site", "--task", task, *flags]
     return master, cluster.run(
@@ -46,11 +46,16 @@ def test_the_ranks_split_the_batch_and_share_frozen_tensors_and_buffers(cluster)
     )  # one forward pass a rank and round
 
 
-def test_a_failure_on_one_rank_loses_the_round_and_not_the_site(cluster):
+def test_a_failure_or_stale_work_loses_the_round_and_not_the_site(cluster):
     fault = cluster.folder / "fault"
-    master, _ = site(cluster, "toys:Faulty", FOR_EVER, "train.lr=1e-3", env={"FAULT_FILE": fault})
+    settings = [FOR_EVER, "train.lr=1e-3", "cluster.deadline=1"]
+    master, _ = site(
+        cluster, "toys:Faulty", *settings, flags=["--micro-batch", "16"], env={"FAULT_FILE": fault}
+    )
     master.next_with("site")
     fault.write_text("rank 1")
     master.says("no such .*, on rank 1")
+    fault.write_text("slow")
+    master.next_round(lambda record: record["workers"][0]["outcome"] == "late")
     fault.unlink()
     master.next_with("site")

@@ -3,7 +3,7 @@ kind: Deployment
 metadata:
   name: gc-worker
 spec:
-  replicas: 3
+  # No replicas here, so that applying again does not undo `kubectl scale`.
   selector:
     matchLabels: { app.kubernetes.io/name: gc-worker }
   template:

@@ -1,5 +1,5 @@
-# Lets workers from outside this cluster reach the master. TLS and the token are all that guards the port.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 namespace: gradcode
-resources: [../../base, outside.yaml]
+resources: [../../base]
+components: [../../components/exposed]

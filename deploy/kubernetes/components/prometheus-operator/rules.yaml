@@ -7,15 +7,18 @@ spec:
   groups:
     - name: gradcode
       rules:
+        # Under Kubernetes a pod that is gone is no longer a target, so it has no `up` at all.
         - alert: GradcodeMasterDown
-          expr: up{job=~".*gradcode.*"} == 0
+          expr: |
+            max by (job) (up{job=~".*gradcode.*"}) == 0
+              or (max by (job) (last_over_time(gradcode_finished[6h])) == 0 unless on (job) up)
           for: 5m
           labels: { severity: critical }
           annotations:
             summary: The master cannot be scraped.
 
         - alert: GradcodeNoProgress
-          expr: increase(gradcode_steps_total[15m]) == 0 and gradcode_finished == 0
+          expr: increase(gradcode_steps_total[15m]) == 0 and gradcode_steps_total offset 15m and gradcode_finished == 0
           for: 5m
           labels: { severity: critical }
           annotations:
