@@ -79,7 +79,8 @@ class Window:
         return self._sent - self._received < self.size
 
     def chunk_size(self) -> int:
-        return min(self.size // 4, LARGEST_CHUNK)
+        """Two chunks in flight keep a link busy, and each further message only costs the master time."""
+        return min(self.size // 2, LARGEST_CHUNK)
 
     def sent(self, count: int, now: float) -> None:
         if count:
