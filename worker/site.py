@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 
 @contextmanager
 def in_step() -> Iterator[None]:
-    """A rank that misses a collective call leaves the others waiting. If it ends, torchrun can restart all."""
+    """A rank that misses a collective call leaves the others waiting. So it ends, and torchrun with it."""
     try:
         yield
     except Exception as error:
