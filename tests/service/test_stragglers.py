@@ -9,7 +9,8 @@ from relay import Relay
 def test_a_frozen_worker_is_soon_not_waited_for_and_comes_back(cluster):
     master, _ = cluster.pair(FOR_EVER, "cluster.deadline=1", "train.lr=1e-3", flags=["--delay", "0.01,0"])
     frozen = cluster.worker(master.address, "b")
-    start = master.next_with("a", "b")["round"]
+    # Several times: a worker that joins in the first rounds has a share at once, then does trial work.
+    *_, start = (master.next_with("a", "b")["round"] for _ in range(5))
     frozen.signal(signal.SIGSTOP)
     master.says('worker "b" is silent')
     rounds = master.rounds()[start:]
