@@ -1,6 +1,7 @@
 """Read text however it was saved, and write so that a kill leaves either the old content or the new."""
 
 import codecs
+import itertools
 import json
 import os
 from collections.abc import Callable, Iterator
@@ -46,6 +47,13 @@ def _encoding(raw: bytes) -> str:
     if 0 in raw[:2]:
         return "utf-16-be" if raw[0] == 0 else "utf-16-le"
     return "utf-8"
+
+
+def numbered(stem: str) -> Iterator[str]:
+    """stem, stem-2, stem-3 and so on, for a caller that needs a name which is not taken."""
+    yield stem
+    for n in itertools.count(2):
+        yield f"{stem}-{n}"
 
 
 def sync(path: Path) -> None:

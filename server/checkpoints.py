@@ -15,7 +15,7 @@ from safetensors import SafetensorError
 from safetensors.torch import load_file, save_file
 
 from ..common.errors import InputError, describe
-from ..common.files import sync
+from ..common.files import numbered, sync
 from ..training.state import State
 
 log = logging.getLogger(__name__)
@@ -80,7 +80,7 @@ class Checkpoints:
         return None, []
 
     def set_aside(self, folder: Path) -> None:
-        names = (folder.with_name(f"{folder.name}.damaged{f'-{n}' * (n > 1)}") for n in range(1, 10**6))
+        names = map(folder.with_name, numbered(f"{folder.name}.damaged"))
         folder.rename(next(name for name in names if not name.exists()))
 
     def write(self, state: State) -> None:

@@ -1,16 +1,15 @@
 """`gc-master evaluate` and `gc-master predict`: use the model of a finished run."""
 
 import contextlib
-import itertools
 import json
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from ..common.errors import InputError
-from ..common.files import read_json
+from ..common.files import numbered, read_json
 from ..common.logs import start_logging
 from ..common.text import format_scores, plain
 from .flags import Device, Json, Overrides
@@ -28,6 +27,10 @@ def _check_finished(run: Path) -> None:
         raise InputError(
             f"{run} has no model.safetensors yet. Finish it with `gc-master serve --run-dir {run}`."
         )
+
+
+def _saved_facts(run: Path) -> Any:
+    return read_json(run / "task.json") if (run / "task.json").exists() else {}
 
 
 def _load(model: "nn.Module", run: Path, device: str) -> "nn.Module":
@@ -66,7 +69,7 @@ def evaluate_command(
         task = load_task(config.task.name, config.task.options)
         findings = findings_of(task)
         findings.log()
-        saved = read_json(run / "task.json") if (run / "task.json").exists() else {}
+        saved = _saved_facts(run)
         if saved.get("classes") != findings.facts.get("classes"):
             raise InputError(
                 f"this data has other classes, or another order, than {run / 'task.json'} lists."
@@ -92,7 +95,7 @@ def predict_command(
 ) -> None:
     """Draw what a finished `coco` run's model detects on pictures. It needs none of the training data."""
     _check_finished(run)
-    facts = read_json(run / "task.json") if (run / "task.json").exists() else {}
+    facts = _saved_facts(run)
     if not isinstance(facts, dict) or not {"detector", "classes", "category_ids"} <= facts.keys():
         raise InputError(f'predict is for runs of the task "coco", and {run} is not one.')
     from ..tasks.coco.detectors import build_detector
@@ -143,7 +146,7 @@ def _targets(images: list[Path], out: Path, *, replace: bool) -> list[Path]:
     """A PNG for each, under a name of its own. Only in the run's own folder may it replace an older file."""
     taken, targets = {path.resolve() for path in images}, []
     for path in images:
-        names = (out / f"{path.stem}{f'-{n}' * (n > 1)}.png" for n in itertools.count(1))
+        names = (out / f"{stem}.png" for stem in numbered(path.stem))
         targets.append(next(n for n in names if n.resolve() not in taken and (replace or not n.exists())))
         taken.add(targets[-1].resolve())
     return targets

@@ -1,7 +1,6 @@
 """The folder that holds everything about one run: lock it, resume from it, and leave the results in it."""
 
 import fcntl
-import itertools
 import json
 import logging
 import time
@@ -15,7 +14,7 @@ from safetensors.torch import save_model
 from torch import nn
 
 from ..common.errors import InputError, RunError
-from ..common.files import replacing
+from ..common.files import numbered, replacing
 from ..tasks.findings import findings_of
 from ..training.config import Config
 from ..training.config_file import load_config
@@ -29,9 +28,8 @@ log = logging.getLogger(__name__)
 
 
 def _new_path() -> Path:
-    stamp = time.strftime("%Y%m%d-%H%M%S")
-    for n in itertools.count(1):
-        path = Path("runs", stamp if n == 1 else f"{stamp}-{n}")
+    for name in numbered(time.strftime("%Y%m%d-%H%M%S")):
+        path = Path("runs", name)
         path.parent.mkdir(exist_ok=True)
         with suppress(FileExistsError):
             path.mkdir()

@@ -59,18 +59,18 @@ class Optimizer:
                     "the task has its own %s(), which replaces train.%s", method, ", train.".join(unused)
                 )
         self._own = own is not None
-        self.multiplier = 1.0
         self._told_of_cap = False
 
     def step(self, number: int, utility: float) -> float:
         """Step from the gradients that the parameters hold. Returns the learning rate used."""
         factor = 1.0 if self.scheduler else rate_factor(self.train, number)
+        multiplier = 1.0
         if self.train.two_track:
-            self.multiplier = min(1 / two_track_scale(utility, self.train.two_track), LARGEST_MULTIPLIER)
-            if self.multiplier == LARGEST_MULTIPLIER and not self._told_of_cap:
-                log.warning("two-track decoding's multiplier of the rate is capped at %g", self.multiplier)
+            multiplier = min(1 / two_track_scale(utility, self.train.two_track), LARGEST_MULTIPLIER)
+            if multiplier == LARGEST_MULTIPLIER and not self._told_of_cap:
+                log.warning("two-track decoding's multiplier of the rate is capped at %g", multiplier)
                 self._told_of_cap = True
-        with self._scaled(factor, self.multiplier):
+        with self._scaled(factor, multiplier):
             self.torch.step()
             return float(self.torch.param_groups[0]["lr"])
 
