@@ -18,7 +18,7 @@ check: install  ## Style, types, import layers and stale stubs
 install: .venv/.dev
 
 .venv/.dev: .venv/.demo
-	$(BIN)/pip install --quiet --editable '.[dev,text]'
+	$(BIN)/pip install --quiet --editable '.[dev,report,text]'
 	touch $@
 
 .venv/.demo: pyproject.toml

@@ -12,7 +12,7 @@ from rich.table import Table
 from rich.text import Text
 
 from ..common.text import byte_size, duration, format_scores, plain
-from .records import Summary, Totals
+from ..training.records import Summary, Totals
 
 log = logging.getLogger(__name__)
 

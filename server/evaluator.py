@@ -17,8 +17,8 @@ from safetensors.torch import save_file
 from ..common.errors import describe
 from ..common.text import format_scores
 from ..common.threads import Lane
+from ..training.records import Evaluation
 from .master import Master
-from .records import Evaluation
 from .run_folder import RunFolder
 
 log = logging.getLogger(__name__)

@@ -7,10 +7,10 @@ import time
 
 from ..common.errors import describe
 from ..common.threads import Lane
+from ..training.records import RoundRecord
 from ..training.state import State, capture
 from .checkpoints import Checkpoints
 from .master import Master
-from .records import RoundRecord
 from .round_log import RoundLog
 
 log = logging.getLogger(__name__)

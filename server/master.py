@@ -12,17 +12,17 @@ from ..common.threads import Lane, wait_for
 from ..training.assignment import Response, RoundPlan
 from ..training.downlink import UpdateLog
 from ..training.layout import Bytes
+from ..training.records import RoundRecord, Totals, Traffic, record_round
 from ..training.round import Outcome, Round
+from ..training.streak import EmptyStreak
 from ..training.trainer import Step, Trainer
 from ..training.upload import Upload
 from .clock import Clock
 from .member import Member, State
 from .metrics import Header, Metrics, phases
 from .notices import Notices
-from .records import RoundRecord, Totals, Traffic, record_round
 from .roster import Roster
 from .snapshots import Snapshots
-from .streak import EmptyStreak
 
 log = logging.getLogger(__name__)
 
@@ -223,7 +223,7 @@ class Master:
     def _record(self, closed: Round, step: Step, seconds: float, states: dict[str, State]) -> RoundRecord:
         traffic, self.traffic = self.traffic, Traffic()
         idle = {name: str(state) for name, state in states.items() if name not in closed.plan.assignments}
-        record = record_round(closed, step, seconds, traffic, idle)
+        record = record_round(closed, step, seconds, traffic, idle, self.config.train)
         self.totals.add(record)
         self.metrics.add(record, present=self.roster.members)
         for name, error in closed.errors.items():

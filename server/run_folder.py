@@ -18,10 +18,10 @@ from ..common.files import numbered, replacing
 from ..tasks.findings import findings_of
 from ..training.config import Config
 from ..training.config_file import load_config
+from ..training.records import Summary, Totals
 from ..training.state import restore
 from ..training.trainer import Trainer
 from .checkpoints import Checkpoints
-from .records import Summary, Totals
 from .round_log import RoundLog
 
 log = logging.getLogger(__name__)

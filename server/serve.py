@@ -24,6 +24,7 @@ from ..tasks.findings import findings_of
 from ..tasks.loading import load_task
 from ..training.config import Config
 from ..training.evaluation import evaluate
+from ..training.records import Evaluation, RoundRecord, Summary
 from ..training.setup import set_threads
 from ..training.trainer import Trainer
 from .access import TokenCheck, open_port
@@ -31,7 +32,6 @@ from .display import print_summary, show_progress
 from .evaluator import Evaluator
 from .keeper import Keeper
 from .master import Master
-from .records import Evaluation, RoundRecord, Summary
 from .run_folder import RunFolder
 from .service import Service
 

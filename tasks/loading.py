@@ -34,7 +34,8 @@ def explain(error: BaseException) -> str:
     """The exception, and the last line of the user's own code that it passed through."""
     frames = traceback.extract_tb(error.__traceback__)
     libraries = ("site-packages", "<frozen", os.path.dirname(os.__file__))
-    ours = tuple(os.path.join(_OURS, folder, "") for folder in ("tasks", "training", "worker", "server"))
+    folders = ("tasks", "training", "simulator", "worker", "server")
+    ours = tuple(os.path.join(_OURS, folder, "") for folder in folders)
     own = [
         f for f in frames if not f.filename.startswith(ours) and not any(p in f.filename for p in libraries)
     ]

@@ -3,9 +3,12 @@
 import math
 from dataclasses import dataclass, field
 from enum import StrEnum
+from typing import TYPE_CHECKING
 
 from .assignment import Response, RoundPlan
-from .upload import Upload
+
+if TYPE_CHECKING:
+    from .upload import Upload
 
 
 class Outcome(StrEnum):
@@ -24,7 +27,7 @@ class Round:
     plan: RoundPlan
     outcomes: dict[str, Outcome] = field(default_factory=dict)
     responses: dict[str, Response] = field(default_factory=dict)
-    uploads: dict[str, Upload] = field(default_factory=dict)  # only those that enter the estimate
+    uploads: dict[str, "Upload"] = field(default_factory=dict)  # only those that enter the estimate
     errors: dict[str, str] = field(default_factory=dict)
 
     def awaits(self, name: str) -> bool:
@@ -34,7 +37,7 @@ class Round:
     def complete(self) -> bool:
         return len(self.outcomes) == len(self.plan.assignments)
 
-    def answer(self, name: str, response: Response, upload: Upload) -> None:
+    def answer(self, name: str, response: Response, upload: "Upload") -> None:
         """A whole upload. It counts once, and only in time."""
         if self.awaits(name):
             self.responses[name] = response

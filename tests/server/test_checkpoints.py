@@ -16,10 +16,10 @@ from toys import Normalised, Odd, Regression
 
 from gradcode.common.errors import InputError
 from gradcode.server.checkpoints import Checkpoints
-from gradcode.server.records import RoundRecord, Summary, Totals
 from gradcode.server.round_log import RoundLog
 from gradcode.server.run_folder import RunFolder
 from gradcode.training.config_file import load_config
+from gradcode.training.records import RoundRecord, Summary, Totals
 from gradcode.training.state import State, capture
 from gradcode.training.trainer import Trainer
 

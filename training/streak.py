@@ -5,8 +5,8 @@ from collections import Counter
 
 from ..common.errors import ModelLost, RunError
 from ..common.text import duration
-from ..training.config import ClusterConfig
-from ..training.round import Outcome, Round
+from .config import ClusterConfig
+from .round import Outcome, Round
 
 log = logging.getLogger(__name__)
 

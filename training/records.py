@@ -1,9 +1,14 @@
 """What is written down about a round, and the totals over a run."""
 
+from typing import TYPE_CHECKING
+
 from pydantic import BaseModel
 
-from ..training.round import Outcome, Round
-from ..training.trainer import Step
+from .config import TrainConfig
+from .round import Outcome, Round
+
+if TYPE_CHECKING:  # reading records needs no torch
+    from .trainer import Step
 
 MOST_WORKERS_LISTED = 5000
 
@@ -35,10 +40,11 @@ class RoundRecord(Traffic):
     lr: float | None
     workers: list[WorkerRecord]  # those with a share
     idle: dict[str, str]  # the state of each of the others
+    alpha: dict[str, dict[int, float]] | None = None  # by worker and partition; only in some rounds
 
 
 def record_round(
-    closed: Round, step: Step, seconds: float, traffic: Traffic, idle: dict[str, str]
+    closed: Round, step: "Step", seconds: float, traffic: Traffic, idle: dict[str, str], train: TrainConfig
 ) -> RoundRecord:
     workers = [
         WorkerRecord(
@@ -53,15 +59,22 @@ def record_round(
         )
         for name, work in closed.plan.assignments.items()
     ]
+    number, alpha = closed.plan.round, None
+    if number in (1, train.rounds) or number % train.checkpoint_every == 0:
+        alpha = {
+            name: dict(zip(work.partitions, work.weights, strict=True))
+            for name, work in closed.plan.assignments.items()
+        }
     return RoundRecord(
         **dict(traffic),
-        round=closed.plan.round,
+        round=number,
         seconds=seconds,
         deadline=closed.plan.deadline,
         loss=step.loss,
         lr=step.rate,
         workers=workers,
         idle=idle,
+        alpha=alpha,
     )
 
 
