@@ -1,10 +1,14 @@
 PYTHON ?= python3
+DATA ?= data
 BIN := .venv/bin
 
-.PHONY: demo test check install
+.PHONY: demo paper test check install
 
 demo: .venv/.demo  ## Train on handwritten digits with a master and four unequal workers
 	$(BIN)/gc-master demo
+
+paper: install  ## Regenerate the paper's experiments, from the data sets in DATA
+	$(BIN)/python bench/paper.py --data "$(DATA)"
 
 test: install  ## Run the tests
 	$(BIN)/pytest --numprocesses 2 --dist loadfile

@@ -12,10 +12,11 @@ from .payload import NonFiniteError, PayloadError
 from .plain import Plain
 from .qsgd import Qsgd
 from .rotated import Rotated
+from .sign import Sign
 
 __all__ = ["NAMES", "Codec", "NonFiniteError", "PayloadError", "get"]
 
-_CODECS: dict[str, type[Codec]] = {"rotated": Rotated, "qsgd": Qsgd, "none": Plain}
+_CODECS: dict[str, type[Codec]] = {"rotated": Rotated, "qsgd": Qsgd, "sign": Sign, "none": Plain}
 NAMES = tuple(_CODECS)
 
 

@@ -14,7 +14,7 @@ FLOAT32_MAX = float(np.finfo(np.float32).max)
 
 _MAGIC = b"G"
 _VERSION = 1
-_CODECS = ("none", "qsgd", "rotated")  # a codec travels as its position here
+_CODECS = ("none", "qsgd", "rotated", "sign")  # a codec travels as its position here
 _LAYOUT = struct.Struct("<cBBBIQQ")
 HEADER_SIZE = _LAYOUT.size
 

@@ -28,6 +28,17 @@ def read_text(path: Path, label: str | None = None) -> str:
     return text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
 
+def text_lines(path: Path) -> Iterator[str]:
+    """As `read_text`, for a file too long to hold. A byte that cannot be decoded becomes U+FFFD."""
+    try:
+        with path.open("rb") as file:
+            encoding = _encoding(file.read(4))
+        with path.open(encoding=encoding, errors="replace") as lines:
+            yield from (line.removeprefix("\ufeff") for line in lines)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}.") from None
+
+
 def read_json(path: Path, object_hook: Callable[[dict[str, Any]], Any] | None = None) -> Any:
     text = read_text(path)
     try:

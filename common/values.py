@@ -21,6 +21,14 @@ def parse_duration(text: str, flag: str = "") -> float:
     return float(match[1]) * _UNITS[match[2]]
 
 
+def parse_delay(text: str) -> tuple[float, float]:
+    """The shift, and the mean of the exponential wait, of a --delay."""
+    shift, comma, mean = text.partition(",")
+    if not comma or "," in mean:
+        raise InputError(f'--delay "{text}" is not SHIFT,MEAN, as in 0.1,0.5.')
+    return parse_duration(shift, "--delay"), parse_duration(mean, "--delay")
+
+
 def parse_address(text: str, flag: str) -> tuple[str, int]:
     """The host, without brackets, and the port.
 

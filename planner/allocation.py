@@ -1,6 +1,6 @@
 """Share a budget of bits among the workers, for the greatest total utility.
 
-Both allocators take a k×W table, whose entry (i, r) is worker i's utility h_i(r) = 1 / c_i with r bits above
+The allocators take a k×W table, whose entry (i, r) is worker i's utility h_i(r) = 1 / c_i with r bits above
 the codec's narrowest width, and the number of such spare bits, the paper's Z_res, from 0 to k (W − 1). They
 return each worker's r, and spend the budget exactly. Between equal utilities the more even split wins.
 """
@@ -73,7 +73,32 @@ def fast(utilities: FloatArray, spare: int) -> IntArray:
     return extra
 
 
-ALLOCATORS: dict[str, Callable[[FloatArray, int], IntArray]] = {"dp": dp, "fast": fast}
+def greedy(utilities: FloatArray, spare: int) -> IntArray:
+    """Each bit in turn goes where it gains most. That misses a gain which takes several bits to reach.
+
+    >>> greedy(np.array([[1.0, 2.0, 9.0], [1.0, 5.0, 6.0]]), 2)
+    array([1, 1])
+    """
+    rows, extra = np.arange(len(utilities)), np.zeros(len(utilities), dtype=np.int64)
+    steps = np.hstack([np.diff(_scores(utilities, spare)), np.full((len(rows), 1), _IMPOSSIBLE)])
+    for _ in range(spare):
+        extra[steps[rows, extra].argmax()] += 1
+    return extra
+
+
+def equal(utilities: FloatArray, spare: int) -> IntArray:
+    """Equal parts, with the remainder to the best workers."""
+    return _equal(len(utilities), spare)[np.argsort(np.argsort(-utilities.sum(axis=1), kind="stable"))]
+
+
+def lagrangian(utilities: FloatArray, spare: int) -> IntArray:
+    """The relaxation that `fast` starts from, over all the workers and without its swaps."""
+    return _lagrangian(_scores(utilities, spare), spare)
+
+
+ALLOCATORS: dict[str, Callable[[FloatArray, int], IntArray]] = {
+    allocator.__name__: allocator for allocator in (dp, fast, greedy, equal, lagrangian)
+}
 
 
 def _scores(utilities: FloatArray, spare: int) -> IntArray:
@@ -102,7 +127,7 @@ def _lagrangian(scores: IntArray, spare: int) -> IntArray:
     """
     values = np.maximum.accumulate(np.diff(scores)[:, ::-1], axis=1)[:, ::-1]  # (κ, W − 1)
     bought = np.argsort(-values, axis=None, kind="stable")[:spare]
-    return np.bincount(bought // values.shape[1], minlength=len(scores))
+    return np.bincount(bought // max(values.shape[1], 1), minlength=len(scores))
 
 
 def _swap(scores: IntArray, split: IntArray) -> IntArray:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from . import code
 from .allocation import ALLOCATORS
 from .code import FloatArray, IntArray, PlanError
+from .sparsity import sparse_intervals
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +68,7 @@ def plan(
         variance: the codec's φ, its squared error over the squared norm, at a width that may be fractional.
         widths: the widths that the codec offers.
         eta: the weight of quantization error against straggling: a number from 0 up, or "balanced".
-        allocator: "dp", which is exact, or "fast", the paper's Algorithm 1.
+        allocator: "dp", which is exact; "fast", the paper's Algorithm 1; or "greedy", "equal", "lagrangian".
         noise: the mini-batch noise ν/b, for all workers or for each. 0 is the paper's method.
 
     Raises:
@@ -94,7 +95,7 @@ def plan(
         p=p,
         bits=bits,
         shares=shares,
-        alpha=code.intervals(shares, partitions),
+        alpha=sparse_intervals(shares, partitions),
         costs=costs,
         utility=float(np.sum(1 / costs)),
         eta=eta,
@@ -121,7 +122,7 @@ def allocate(
     p = _probabilities(p)
     _check_budget(total_bits, len(p), widths)
     if allocator not in ALLOCATORS:
-        raise PlanError(f'unknown allocator "{allocator}". Choose {" or ".join(ALLOCATORS)}.')
+        raise PlanError(f'unknown allocator "{allocator}". Choose one of {", ".join(ALLOCATORS)}.')
     phi = _eta(eta) * _variances(variance, widths)  # (W,)
     utilities = 1 / code.costs(p[:, None], phi, _noise(noise, len(p))[:, None])  # (k, W)
     return widths[0] + ALLOCATORS[allocator](utilities, int(total_bits) - len(p) * widths[0])

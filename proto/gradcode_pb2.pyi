@@ -285,6 +285,7 @@ class Assignment(_message.Message):
     SEED_FIELD_NUMBER: _builtins.int
     TRIAL_FIELD_NUMBER: _builtins.int
     NEXT_SEED_FIELD_NUMBER: _builtins.int
+    COUNTED_FIELD_NUMBER: _builtins.int
     round: _builtins.int
     batch: _builtins.int
     bits: _builtins.int
@@ -293,6 +294,8 @@ class Assignment(_message.Message):
     """only measures the worker: carry on when the round ends"""
     next_seed: _builtins.int
     """probably the next round's, for reading ahead"""
+    counted: _builtins.int
+    """the newest round in which an upload of this worker entered the estimate"""
     @_builtins.property
     def partitions(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
     @_builtins.property
@@ -308,10 +311,11 @@ class Assignment(_message.Message):
         seed: _builtins.int = ...,
         trial: _builtins.bool = ...,
         next_seed: _builtins.int = ...,
+        counted: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["batch", b"batch", "bits", b"bits", "next_seed", b"next_seed", "partitions", b"partitions", "round", b"round", "seed", b"seed", "trial", b"trial", "weights", b"weights"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["batch", b"batch", "bits", b"bits", "counted", b"counted", "next_seed", b"next_seed", "partitions", b"partitions", "round", b"round", "seed", b"seed", "trial", b"trial", "weights", b"weights"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

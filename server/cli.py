@@ -15,6 +15,8 @@ from .check_command import check_command
 from .flags import Overrides
 from .model_commands import evaluate_command, predict_command
 from .plan_command import plan_command
+from .report_command import report_command
+from .simulate_command import simulate_command
 from .status_command import status_command
 
 app = typer.Typer(
@@ -122,5 +124,7 @@ app.command("check")(check_command)
 app.command("evaluate")(evaluate_command)
 app.command("predict")(predict_command)
 app.command("plan")(plan_command)
+app.command("simulate")(simulate_command)
+app.command("report")(report_command)
 app.command("status")(status_command)
 app.command("certs")(certs_command)

@@ -20,7 +20,7 @@ def plan_command(
     ],
     total_bits: Annotated[int, typer.Option(help="Bits a coordinate, summed over the workers.")],
     partitions: Annotated[int, typer.Option(help="How many parts the data is cut into.")],
-    codec: Annotated[str, typer.Option(metavar="rotated|qsgd|none", help="The quantizer.")] = "rotated",
+    codec: Annotated[str, typer.Option(metavar="rotated|qsgd|sign|none", help="The quantizer.")] = "rotated",
     dimension: Annotated[
         int, typer.Option(help="The model's number of parameters, on which qsgd's error depends.")
     ] = 5_400_000,
@@ -33,7 +33,7 @@ def plan_command(
         ),
     ] = None,
     allocator: Annotated[
-        str, typer.Option(metavar="dp|fast", help="dp is exact; fast is the paper's heuristic.")
+        str, typer.Option(metavar="NAME", help="dp (exact), fast (the paper's), greedy, equal or lagrangian.")
     ] = "dp",
     noise: Annotated[
         float,

@@ -72,6 +72,7 @@ class Sender:
             bits=work.bits,
             seed=work.seed,
             next_seed=work.next_seed,
+            counted=work.counted,
             trial=not work.share,
         )
         await self._send(pb.FromMaster(assignment=message))

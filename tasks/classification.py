@@ -12,7 +12,7 @@ from ..common.errors import InputError
 from ..common.fields import Count, Fraction, Word
 from .data import locate, locate_root, readable_batches
 from .findings import CheckedTask, Findings
-from .labelled_images import Photos, folder_splits, idx_splits
+from .labelled_images import Photos, Stack, folder_splits, idx_splits
 from .weights import download_weights, load_matching, read_weights
 
 # torchvision's names for the model, and for its ImageNet weights.
@@ -35,6 +35,7 @@ class Classification(CheckedTask):
         weights: str | None = None,
         val_fraction: Fraction = 0.1,
         eval_samples: Count | None = None,
+        sort: bool = False,
     ) -> None:
         self.root, self.kind, self.hidden, self.weights = locate_root(root), model, hidden, weights
         self.eval_samples, self.findings = eval_samples, Findings()
@@ -44,6 +45,8 @@ class Classification(CheckedTask):
             if augment:
                 raise InputError("task.augment is for folders of images, and task.root holds IDX files.")
             self.classes, self.train, self.val = splits
+            if sort:
+                self.train = Stack(*self.train[self.train.labels.argsort(stable=True)])
             channels, height, width = self.train[0][0].shape
         else:
             self.classes, train, val = folder_splits(self.root, val_fraction, self.findings)
@@ -84,6 +87,9 @@ class Classification(CheckedTask):
 
     def dataset(self) -> Any:
         return self.train
+
+    def collate(self, samples: Any) -> Any:
+        return samples if isinstance(samples, tuple) else super().collate(samples)
 
     def _logits(self, model: nn.Module, images: torch.Tensor) -> torch.Tensor:
         x = images.float() / 255

@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 import torch
 from PIL import Image, ImageOps
-from torch.utils.data import TensorDataset
 
 from ..common.errors import InputError
 from .data import VALIDATION_NAMES, Augmented, canonical, entries, hold_out, split_named, walk
@@ -36,7 +35,26 @@ class Photos(Augmented):
         return to_tensor(ImageOps.fit(image, size, Image.Resampling.BILINEAR)), label
 
 
-def idx_splits(root: Path, val_fraction: float) -> tuple[list[str], TensorDataset, TensorDataset] | None:
+@dataclass
+class Stack:
+    """Images that are all in memory, so that a batch is one indexing operation."""
+
+    images: torch.Tensor
+    labels: torch.Tensor
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def __getitem__(self, index: int | torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        return self.images[index], self.labels[index]
+
+    def __getitems__(self, indices: list[int]) -> tuple[torch.Tensor, torch.Tensor]:
+        """A tuple, and not a list of samples: the task's `collate` lets it through."""
+        chosen = torch.from_numpy(np.array(indices))
+        return self.images.index_select(0, chosen), self.labels.index_select(0, chosen)
+
+
+def idx_splits(root: Path, val_fraction: float) -> tuple[list[str], Stack, Stack] | None:
     if not (train := find_idx(root, "train")):
         return None
     if not (val := find_idx(root, "t10k|test|val")):
@@ -45,7 +63,7 @@ def idx_splits(root: Path, val_fraction: float) -> tuple[list[str], TensorDatase
     if train[0].shape[1:] != val[0].shape[1:]:
         raise InputError(f"{root}: the training and the test images differ in size.")
     count = int(torch.cat([train[1], val[1]]).max()) + 1
-    return [str(label) for label in range(count)], TensorDataset(*train), TensorDataset(*val)
+    return [str(label) for label in range(count)], Stack(*train), Stack(*val)
 
 
 def folder_splits(

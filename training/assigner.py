@@ -1,7 +1,6 @@
 """Plan each round from what earlier rounds showed: who gets a share, who gets trial work, and of what."""
 
 import logging
-import math
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -11,6 +10,7 @@ import numpy as np
 
 from ..planner import code
 from ..planner.code import FloatArray, IntArray
+from ..planner.schemes import Code, Setting
 from .assignment import Assignment, Response, RoundPlan
 from .config import Config
 from .history import History
@@ -36,15 +36,21 @@ class _Standing:
     available: tuple[str, ...]
     until: int
     terms: Terms
+    code: Code
     shares: FloatArray
-    alpha: FloatArray
+    held: dict[int, tuple[tuple[int, ...], tuple[float, ...]]]  # partitions and α, for each row with work
     left_out: dict[str, float]  # p, by name
-    weight_cap: float
+    proven: bool
 
 
-def _decode(weights: Mapping[str, float], cap: float, arrived: Collection[str]) -> dict[str, float]:
-    scale = cap / total if (total := sum(weights[name] for name in arrived)) > cap else 1.0
-    return {name: weights[name] * scale for name in arrived}
+def _decode(standing: _Standing, arrived: Collection[str]) -> dict[str, float]:
+    names, p, decode, present = standing.terms.names, standing.terms.p, standing.code.decode, set(arrived)
+    here = np.array([name in present for name in names])
+    weights = decode(here, p)
+    if not standing.proven:
+        cap = UNPROVEN_CAP * max(1.0, decode(here, np.zeros_like(p)).sum())
+        weights *= cap / max(weights.sum(), cap)
+    return {names[i]: float(weights[i]) for i in np.flatnonzero(here)}
 
 
 class Assigner:
@@ -55,6 +61,7 @@ class Assigner:
         batch_size = config.train.batch_size
         self.seats = None if batch_size == "full" else batch_size // min_batch
         self.overhead = 0.0
+        self.counted: dict[str, int] = {}  # the newest round in which each worker's upload had a weight
         self._standing: _Standing | None = None
         self._raised = (0.0, 0)  # the shortest deadline allowed, and until which round
         self._last_work: dict[str, int] = {}
@@ -62,6 +69,8 @@ class Assigner:
         self._stale = False
 
     def observe(self, name: str, response: Response) -> None:
+        if self.negotiator.given_p:
+            return
         history = self.histories[name]
         self._stale |= history.add(response) or len(history) == KNOWN
 
@@ -86,8 +95,8 @@ class Assigner:
             self._stale = False
         terms = standing.terms
         assignments = {
-            name: self._assignment(number, i, standing, i, float(standing.shares[i]), float(terms.p[i]))
-            for i, name in enumerate(terms.names)
+            terms.names[i]: self._assignment(number, terms.names[i], i, standing, i, standing.shares[i])
+            for i in standing.held
         }
         due = [
             name
@@ -95,38 +104,31 @@ class Assigner:
             if name not in busy
             and (len(self.histories[name]) < KNOWN or number - self._last_work.get(name, 0) >= TRIAL_EVERY)
         ]
-        narrowest = int(np.argmin(terms.bits))
+        narrowest = min(standing.held, key=lambda i: terms.bits[i])
         trials = {
-            name: self._assignment(number, seat, standing, narrowest, 0.0, standing.left_out[name])
-            for seat, name in enumerate(due, start=len(assignments))
+            name: self._assignment(number, name, seat, standing, narrowest, 0.0)
+            for seat, name in enumerate(due, start=len(terms.names))
         }
         self._last_work.update(dict.fromkeys([*assignments, *trials], number))
-        weights = {name: work.share / (1 - work.p) for name, work in assignments.items()}
         utility = float((1 / code.costs(terms.p, terms.phi)).sum())
-        return RoundPlan(
-            number,
-            terms.deadline,
-            assignments,
-            trials,
-            utility,
-            decoder=partial(_decode, weights, standing.weight_cap),
-        )
+        return RoundPlan(number, terms.deadline, assignments, trials, utility, partial(_decode, standing))
 
     def _assignment(
-        self, number: int, seat: int, standing: _Standing, row: int, share: float, p: float
+        self, number: int, name: str, seat: int, standing: _Standing, row: int, share: float
     ) -> Assignment:
-        held = np.flatnonzero(standing.alpha[row])
+        terms, (partitions, weights) = standing.terms, standing.held[row]
         return Assignment(
             round=number,
-            partitions=tuple(held.tolist()),
-            weights=tuple(standing.alpha[row, held].tolist()),
-            batch=int(standing.terms.batches[row]),
-            bits=int(standing.terms.bits[row]),
+            partitions=partitions,
+            weights=weights,
+            batch=int(terms.batches[row]),
+            bits=int(terms.bits[row]),
             seed=derive(self.config.train.seed, Use.ASSIGNMENT, number, seat),
             next_seed=derive(self.config.train.seed, Use.ASSIGNMENT, number + 1, seat),
-            share=share,
-            p=p,
-            deadline=standing.terms.deadline,
+            counted=self.counted.get(name, 0),
+            share=float(share),
+            p=float(terms.p[row]) if share else standing.left_out[name],
+            deadline=terms.deadline,
         )
 
     def _replan(self, number: int, available: tuple[str, ...], nu: float | None) -> _Standing:
@@ -155,15 +157,26 @@ class Assigner:
                 hopeful = names
         terms = self.negotiator.allocate_bits(terms)
 
-        shares = code.shares(terms.costs)
-        alpha = code.intervals(shares, len(self.sizes))
+        coding, seed = self.config.coding, derive(self.config.train.seed, Use.CODE)
+        built = self.negotiator.scheme.build(
+            Setting(terms.p, terms.costs, len(self.sizes), coding.redundancy, seed)
+        )
         if self.seats is None:  # the shares are from an even split of the work, or they would swing
-            terms = self.negotiator.with_batches(terms, (alpha > 0) @ self.sizes, conditions)
-        histories = [self.histories[name] for name in terms.names]
-        lasts = 1 if self._taking_turns else np.clip(min(map(len, histories)) // 10, 1, REPLAN_EVERY)
-        left_out = {name: p.get(name, 0.0) for name in available if name not in hopeful}
-        cap = math.inf if any(history.on_time_answers() >= PROOF for history in histories) else UNPROVEN_CAP
-        return _Standing(available, number + int(lasts), terms, shares, alpha, left_out, cap)
+            terms = self.negotiator.with_batches(terms, (built.alpha > 0) @ self.sizes, conditions)
+        held = {
+            i: (tuple(np.flatnonzero(row).tolist()), tuple(row[row > 0].tolist()))
+            for i, row in enumerate(built.alpha)
+            if row.any()
+        }
+        idle = {name for i, name in enumerate(terms.names) if i not in held}
+        left_out = {name: p.get(name, 0.0) for name in available if name not in hopeful or name in idle}
+        histories = [self.histories[terms.names[i]] for i in held]
+        lasts = int(np.clip(min(map(len, histories)) // 10, 1, REPLAN_EVERY))
+        proven = any(history.on_time_answers() >= PROOF for history in histories)
+        if self.negotiator.given_p:
+            left_out, lasts, proven = {}, REPLAN_EVERY, True
+        until = number + (1 if self._taking_turns else lasts)
+        return _Standing(available, until, terms, built, built.shares, held, left_out, proven)
 
     def _set_deadline(self, available: Sequence[str], starting: bool, shortest: float) -> float | None:
         """The deadline where it is not optimised: the user's own, or a generous one for the first rounds."""
@@ -194,3 +207,4 @@ class Assigner:
             for name in gone[:-REMEMBERED]:
                 del self.histories[name]
                 self._last_work.pop(name, None)
+                self.counted.pop(name, None)

@@ -15,6 +15,7 @@ class Work:
     bits: int
     seed: int
     next_seed: int  # the next round's, if the workers stay the same: for reading ahead
+    counted: int  # the newest round in which an upload of this worker entered the estimate, or 0
 
 
 @dataclass(frozen=True)

@@ -54,14 +54,24 @@ class TrainConfig(Section):
     eval_every: Count | None = Field(default=None, description=COUNT)
     keep_checkpoints: Count = Field(default=3, description=COUNT)
 
+    @property
+    def rate(self) -> float:
+        return self.lr or (0.05 if self.optimizer == "sgd" else 0.001)
+
 
 class CodingConfig(Section):
-    scheme: Annotated[Literal["adaptive", "optimal"], Word] = "adaptive"
-    codec: Annotated[Literal["rotated", "qsgd", "none"], Word] = "rotated"
+    scheme: Annotated[
+        Literal["adaptive", "optimal", "osgc", "sgc", "od", "erasurehead", "bgc", "mean", "ignore"], Word
+    ] = "adaptive"
+    redundancy: Count = Field(default=2, description=COUNT)
+    error_feedback: Annotated[bool | Literal["undamped"], Word] = Field(
+        default=False, description='true, false or "undamped"'
+    )
+    codec: Annotated[Literal["rotated", "qsgd", "sign", "none"], Word] = "rotated"
     bits: Positive = Field(default=3, description=POSITIVE)
     bucket: Count | None = Field(default=None, description=COUNT)
     downlink_bits: Count = Field(default=3, description="a whole number from 1 to 8, or 32")
-    allocator: Annotated[Literal["dp", "fast"], Word] = "dp"
+    allocator: Annotated[Literal["dp", "fast", "greedy", "equal", "lagrangian"], Word] = "dp"
     shuffle: bool = Field(default=True, description="true or false")
     partitions: Annotated[Count, Field(le=100_000)] | None = Field(
         default=None, description="a whole number from 1 to 100,000"
@@ -75,7 +85,8 @@ class CodingConfig(Section):
 
     @property
     def mean_bits(self) -> float:
-        return EXACT if self.codec == "none" else self.bits
+        widths = codecs.get(self.codec).widths
+        return widths[0] if len(widths) == 1 else self.bits
 
 
 class ClusterConfig(Section):
@@ -128,6 +139,13 @@ class Config(Section):
                 f"({cluster.max_deadline:g} s)."
             )
         return self
+
+    def changed(self, **sections: dict[str, Any]) -> Self:
+        """A copy with other values for some keys, as in `changed(train={"lr": 0.1})`."""
+        values = self.model_dump(exclude_unset=True)
+        return self.model_validate(
+            values | {name: values.get(name, {}) | new for name, new in sections.items()}
+        )
 
     def to_json(self) -> str:
         """Only what was set, so that reading it back gives an equal config."""

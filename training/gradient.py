@@ -18,6 +18,7 @@ from ..common.errors import InputError
 from ..planner.code import IntArray
 from .assignment import Work
 from .config import Config
+from .feedback import new_feedback
 from .layout import pack_flags, raw
 from .loader import Loader
 from .replica import Replica
@@ -53,6 +54,7 @@ class GradientComputer:
         self.replica = Replica(setup.layout)
         self.sampler = Sampler(config, setup.samples, setup.layout.min_batch, micro_batch)
         self.codec = config.coding.uplink()
+        self.feedback = new_feedback(config.coding.error_feedback, self.codec, setup.layout.size)
         self.device = next(iter(setup.layout.trainable.values())).device
         self.gradient = torch.zeros(setup.layout.size, dtype=torch.float32, device=self.device)
         self.used = [False] * len(setup.layout.trainable)
@@ -88,7 +90,11 @@ class GradientComputer:
         if not math.isfinite(total.loss):
             raise NonFiniteError(f"the loss is {total.loss}")
         gradient, began = self.gradient.cpu(), time.monotonic()
-        payload = self.codec.encode(gradient.numpy(), work.bits, derive(work.seed, Use.QUANTIZER))
+        seed = derive(work.seed, Use.QUANTIZER)
+        if self.feedback:
+            payload = self.feedback.encode(gradient.numpy(), work, seed)
+        else:
+            payload = self.codec.encode(gradient.numpy(), work.bits, seed)
         buffers = self.setup.layout.buffer_list.pack(total.buffers)
         upload = Upload(payload, buffers, pack_flags(self.used), total.loss, energy(gradient))
         self.encode_seconds = time.monotonic() - began

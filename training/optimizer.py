@@ -121,6 +121,6 @@ def _built_in(parameters: list[torch.nn.Parameter], train: TrainConfig) -> torch
     if decay is None:
         decay = 0.01 if train.optimizer == "adamw" else 0.0
     if train.optimizer == "sgd":
-        return torch.optim.SGD(parameters, train.lr or 0.05, train.momentum, weight_decay=decay)
+        return torch.optim.SGD(parameters, train.rate, train.momentum, weight_decay=decay)
     kind = torch.optim.AdamW if train.optimizer == "adamw" else torch.optim.Adam
-    return kind(parameters, train.lr or 0.001, (train.momentum, train.beta2), weight_decay=decay)
+    return kind(parameters, train.rate, (train.momentum, train.beta2), weight_decay=decay)

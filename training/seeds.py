@@ -1,5 +1,6 @@
 """Every random choice of a run derives from its one seed, so none needs saving or sending twice."""
 
+import functools
 import random
 from enum import IntEnum
 
@@ -18,8 +19,12 @@ class Use(IntEnum):
     MODEL = 5
     DELAY = 6
     AUGMENTATION = 7
+    CODE = 8
+    STRAGGLERS = 9
+    LOSS_SAMPLE = 10
 
 
+@functools.lru_cache(maxsize=2**14)  # a round's seeds were the round before's `next_seed`
 def derive(seed: int, use: Use, *keys: int) -> int:
     """A 64-bit seed that is independent of those for any other use or keys."""
     return int(np.random.SeedSequence(seed, spawn_key=(use, *keys)).generate_state(1, np.uint64)[0])

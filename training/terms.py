@@ -11,6 +11,7 @@ from ..planner.code import FloatArray, IntArray
 from ..planner.deadline import candidates, choose_deadline
 from ..planner.latency import BoolArray, late_curve, late_probability
 from ..planner.planning import allocate, resolve_eta
+from ..planner.schemes import SCHEMES
 from .config import Config
 from .history import History
 
@@ -59,6 +60,8 @@ class Negotiator:
         self, config: Config, dimension: int, samples: int, min_batch: int, histories: Mapping[str, History]
     ) -> None:
         self.config, self.min_batch, self.histories = config, min_batch, histories
+        self.scheme = SCHEMES[config.coding.scheme]
+        self.given_p: Mapping[str, float] | None = None  # at a fixed deadline, in place of estimates
         self.codec = config.coding.uplink()
         self.variance = partial(self.codec.variance, dimension=dimension)
         self.phi = {bits: self.variance(bits) for bits in self.codec.widths}
@@ -75,7 +78,7 @@ class Negotiator:
             bits = previous.bits
         else:
             bits = split_evenly(round(self.config.coding.mean_bits * len(names)), len(names))
-        if self.config.coding.scheme == "optimal":
+        if not self.scheme.counts_noise:
             noise = np.zeros(len(names))
         elif self.full or conditions.nu is None:
             # A full gradient has no noise, but its work follows the share: another reason to spread it.
@@ -104,6 +107,8 @@ class Negotiator:
 
     def allocate_bits(self, terms: Terms) -> Terms:
         """Wider uploads take longer, so new widths stand only if they still win with p estimated for them."""
+        if not self.scheme.allocates_bits:
+            return terms
         bits = allocate(
             terms.p,
             int(terms.bits.sum()),
@@ -132,7 +137,10 @@ class Negotiator:
 
     def _estimate(self, terms: Terms) -> Terms:
         model = self.config.cluster.latency_model
-        p = np.array([late_probability(*seen, terms.deadline, model) for seen in self._times(terms)])
+        if self.given_p:
+            p = np.array([self.given_p[name] for name in terms.names])
+        else:
+            p = np.array([late_probability(*seen, terms.deadline, model) for seen in self._times(terms)])
         return replace(terms, p=p, phi=self._eta(p, terms.bits) * self._true_phi(terms))
 
     def _deadline(self, terms: Terms, conditions: Conditions) -> float:

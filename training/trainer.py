@@ -126,10 +126,14 @@ class Trainer:
         total = self.accumulator.zero_().numpy()
         arrivals = []
         for name, weight in plan.decoder(sorted(uploads)).items():
+            if not weight:
+                continue
+            self.assigner.counted[name] = plan.round
             decoded = self.codec.accumulate(uploads[name].payload, total, weight)
             arrivals.append(Arrival(weight, plan.assignments[name].batch, uploads[name].energy, decoded))
         total_energy = energy(self.accumulator)
-        self.noise.update(arrivals, total_energy)
+        if not self.config.coding.error_feedback:  # or an upload is not its batch's gradient
+            self.noise.update(arrivals, total_energy)
         return total_energy
 
     def _adopt_new_tensors(self) -> None:

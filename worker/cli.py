@@ -14,7 +14,7 @@ import typer
 from ..common.errors import InputError
 from ..common.logs import start_logging
 from ..common.program import leave
-from ..common.values import parse_duration
+from ..common.values import parse_delay, parse_duration
 from ..proto import flags
 from ..proto.credentials import load_credentials
 from ..proto.options import name_fault
@@ -75,11 +75,8 @@ def work(
     name = f"{socket.gethostname()}-{os.getpid()}" if name is None else name
     if fault := name_fault(name):
         raise InputError(f"--name: {fault}.")
-    if delay.count(",") != 1:
-        raise InputError(f'--delay "{delay}" is not SHIFT,MEAN, as in 0.1,0.5.')
     if data_root and not data_root.exists():
         raise InputError(f"--data-root {data_root} does not exist.")
-    shift, mean = (parse_duration(part, "--delay") for part in delay.split(","))
     secrets = load_credentials(token_file, tls_cert, tls_key, tls_ca)
     settings = Settings(
         master=Remote(
@@ -93,7 +90,7 @@ def work(
         micro_batch=micro_batch,
         loader_threads=loader_threads,
         bfloat16=bfloat16,
-        delay=(shift, mean),
+        delay=parse_delay(delay),
         connect_timeout=parse_duration(connect_timeout, "--connect-timeout"),
         health_listen=health_listen,
         stay=stay,

@@ -84,7 +84,16 @@ class Engine:
     def compute(self, assignment: pb.Assignment, stale: Callable[[], bool]) -> Answer | pb.GaveUp:
         began, a = time.monotonic(), assignment
         try:
-            work = Work(a.round, tuple(a.partitions), tuple(a.weights), a.batch, a.bits, a.seed, a.next_seed)
+            work = Work(
+                a.round,
+                tuple(a.partitions),
+                tuple(a.weights),
+                a.batch,
+                a.bits,
+                a.seed,
+                a.next_seed,
+                a.counted,
+            )
             upload = self.computer.compute(work, stale)
         except Exception as error:
             return self._failure(a.round, error)

@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from torch import nn
 from torchvision.models import get_model
@@ -39,10 +39,15 @@ DETECTORS = {
 
 def build_detector(name: str, classes: int, image_size: int | None, frozen_norm: bool) -> nn.Module:
     """Never with torchvision's `weights` arguments, which change the tail and the norm layers as well."""
-    sizes = {"min_size": image_size, "max_size": image_size * 5 // 3} if image_size else {}
+    sizes = (
+        {"min_size": image_size, "max_size": image_size * 5 // 3} if image_size and name != "ssdlite" else {}
+    )
     model: nn.Module = get_model(
         DETECTORS[name].builder, weights=None, weights_backbone=None, num_classes=classes + 1, **sizes
     )
+    if image_size and name == "ssdlite":  # its anchors are fractions of the image, so any size will do
+        transform: Any = model.transform
+        transform.fixed_size = (image_size, image_size)
     for parent in list(model.modules()) if frozen_norm else []:
         for key, child in parent.named_children():
             if isinstance(child, nn.BatchNorm2d):

@@ -40,10 +40,6 @@ class Coco(CheckedTask):
         skip_missing: bool = False,
         eval_samples: Count | None = None,
     ) -> None:
-        if image_size and model == "ssdlite":
-            raise InputError(
-                'task.image_size is for Faster R-CNN. The task.model "ssdlite" always works at 320.'
-            )
         self.root = (
             locate_root(root, ", and a JSON file is task.train_annotations") if root is not None else None
         )

@@ -43,8 +43,8 @@ def test_idx_files_load_under_their_usual_names_packed_or_not(tmp_path, pattern,
     (tmp_path / pattern.format("images", 3)).write_bytes(pack(idx(IMAGES)))
     (tmp_path / pattern.format("labels", 1)).write_bytes(pack(idx(LABELS)))
     task = load(tmp_path, val_fraction=0)
-    assert (task.train.tensors[0][:, 0].numpy() == IMAGES).all()
-    assert task.train.tensors[1].tolist() == LABELS.tolist()
+    assert (task.train.images[:, 0].numpy() == IMAGES).all()
+    assert task.train.labels.tolist() == LABELS.tolist()
     assert evaluate(task, task.model()) == {}
 
 

@@ -50,7 +50,7 @@ def test_a_small_change_of_plan_keeps_most_of_the_samples():
 
     def draw(shares):
         row = intervals(np.array(shares), 64)[1]
-        return set(sampler.draw(Work(1, tuple(np.flatnonzero(row)), tuple(row[row > 0]), 200, 3, 7, 8)))
+        return set(sampler.draw(Work(1, tuple(np.flatnonzero(row)), tuple(row[row > 0]), 200, 3, 7, 8, 0)))
 
     assert len(draw([0.3, 0.4, 0.3]) & draw([0.32, 0.39, 0.29])) > 175
 

@@ -128,7 +128,7 @@ def test_every_sample_has_an_expected_weight_of_one_over_n(samples, partitions, 
     sampler, shares = Sampler(config, samples, min_batch=1), np.array(sizes) / sum(sizes)
     weights = np.zeros(samples)
     for seed, (row, share) in enumerate(zip(intervals(shares, partitions), shares, strict=True)):
-        work = Work(1, tuple(np.flatnonzero(row)), tuple(row[row > 0]), 400_000, 3, seed, 0)
+        work = Work(1, tuple(np.flatnonzero(row)), tuple(row[row > 0]), 400_000, 3, seed, 0, 0)
         for indices, weight in sampler.batches(work):
             weights += share * weight * np.bincount(indices, minlength=samples) / len(indices)
     np.testing.assert_allclose(weights * samples, 1, rtol=1e-9 if full else 0.035)

@@ -1,0 +1,140 @@
+"""One simulated run from start to end, with its loss measured on the way and its files written."""
+
+import functools
+import json
+import math
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TextIO
+
+import numpy as np
+import torch
+from safetensors.torch import save_model
+from torch.utils._pytree import tree_map_only
+
+from ..common.errors import RunError
+from ..common.files import replacing
+from ..tasks import Task
+from ..tasks.loading import load_task, users_code
+from ..training.config import Config
+from ..training.evaluation import evaluate
+from ..training.seeds import Use, derive, seed_globals
+from .results import Curve, RunResult
+from .stragglers import Stragglers
+from .virtual import VirtualRun
+
+POINTS = 20  # on a curve, after the start
+CURVE_PART = 8  # a curve is measured on this part of the sample
+FULL_BATCH = 256  # for measuring, where the run has no batch size
+
+
+@dataclass(frozen=True)
+class Job:
+    config: Config
+    stragglers: Stragglers
+    ideal: bool
+    loss_samples: int
+    device: str
+    stem: Path  # of its files, without a suffix
+    keep_rounds: bool
+    keep_model: bool
+
+    @property
+    def files(self) -> list[Path]:
+        kept = [".json", *[".jsonl"] * self.keep_rounds, *[".safetensors"] * self.keep_model]
+        return [self.stem.with_suffix(suffix) for suffix in kept]
+
+
+@functools.lru_cache(maxsize=1)
+def _task(name: str, options: str) -> Task:
+    return load_task(name, json.loads(options))
+
+
+@torch.no_grad()
+def _loss(run: VirtualRun, count: int) -> float:
+    """The training objective at the master's parameters, on the same samples in every run.
+
+    It borrows the workers' model, which is loaded afresh before each gradient.
+    """
+    computer, train = run.computer, run.config.train
+    setup, size = computer.setup, FULL_BATCH if train.batch_size == "full" else train.batch_size
+    setup.model.load_state_dict(run.trainer.setup.model.state_dict())
+    seed_globals(seed := derive(0, Use.LOSS_SAMPLE))
+    chosen = np.random.default_rng(seed).permutation(setup.samples)[: max(count, setup.layout.min_batch)]
+    total = 0.0
+    for indices in np.array_split(chosen, max(1, len(chosen) // size)):
+        batch = setup.task.collate(computer.loader.read(indices, seed))
+        if computer.device.type != "cpu":
+            batch = tree_map_only(torch.Tensor, lambda tensor: tensor.to(computer.device), batch)
+        total += float(setup.task.loss(setup.model, batch)) * len(indices)
+    return total / len(chosen)
+
+
+def _finite_loss(run: VirtualRun, count: int) -> float:
+    with users_code("the task's loss()"):
+        loss = _loss(run, count)
+    if not math.isfinite(loss):
+        raise RunError(f"the loss is {loss} after round {run.trainer.rounds_done}.")
+    return loss
+
+
+def _train(
+    job: Job, run: VirtualRun, curve: Curve, log: TextIO | None, advance: Callable[[int], None]
+) -> None:
+    rounds = job.config.train.rounds
+    marks = set(np.linspace(0, rounds, POINTS + 1).round().astype(int).tolist())
+    draws = job.stragglers.draws(derive(job.config.train.seed, Use.STRAGGLERS), punctual=job.ideal)
+    for number in range(rounds + 1):
+        if number:
+            run.round(next(draws))
+            if log:
+                log.write(run.record().model_dump_json() + "\n")
+            advance(number)
+        if number in marks:
+            curve.loss.append(_finite_loss(run, -(-job.loss_samples // CURVE_PART)))
+            curve.round.append(number)
+            curve.seconds.append(run.seconds)
+            curve.bits.append(run.bits_sent)
+
+
+def _given_p(job: Job) -> dict[str, float] | None:
+    seed, deadline = derive(job.config.train.seed, Use.STRAGGLERS), job.config.cluster.deadline
+    if job.ideal:
+        return dict.fromkeys(next(job.stragglers.draws(seed, punctual=True)).latencies, 0.0)
+    return None if deadline == "auto" else job.stragglers.given_p(seed, deadline)
+
+
+def run_job(job: Job, advance: Callable[[int], None] = lambda number: None) -> RunResult:
+    """A run that diverges is a result like any other. The `.json` file comes last, and marks it as done."""
+    task = _task(job.config.task.name, json.dumps(job.config.task.options))
+    run, curve = VirtualRun(task, job.config, _given_p(job), job.device), Curve()
+    final_loss, error = None, None
+    with ExitStack() as stack:
+        log = None
+        if job.keep_rounds:
+            partial = stack.enter_context(replacing(job.stem.with_suffix(".jsonl")))
+            log = stack.enter_context(partial.open("w", encoding="utf-8"))
+        try:
+            _train(job, run, curve, log, advance)
+            final_loss = _finite_loss(run, job.loss_samples)
+        except RunError as failure:
+            error = str(failure)
+    model = run.trainer.export()
+    if job.keep_model:
+        with replacing(job.stem.with_suffix(".safetensors")) as partial:
+            save_model(model, str(partial))
+    result = RunResult(
+        final_loss=final_loss,
+        error=error,
+        seconds=run.seconds,
+        bits_sent=run.bits_sent,
+        bits_received=run.bits_received,
+        metrics={} if error else evaluate(task, model.to(job.device)),
+        curve=curve,
+        parameters=run.trainer.layout.size,
+    )
+    with replacing(job.stem.with_suffix(".json")) as partial:
+        partial.write_text(result.model_dump_json(), encoding="utf-8")
+    return result

@@ -1,0 +1,191 @@
+"""Compare schemes over seeds and rates. Each run is stored under a hash of all that decides it, so a sweep
+that is started again, or with more seeds or schemes, runs only what is missing."""
+
+import fcntl
+import inspect
+import json
+import logging
+import math
+import re
+import shutil
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from importlib.metadata import version
+from pathlib import Path
+
+import xxhash
+from pydantic import ValidationError
+
+from ..common.errors import InputError
+from ..common.files import replacing
+from ..tasks.findings import findings_of
+from ..tasks.loading import load_task, users_code
+from ..training.config import EXACT, CodingConfig, Config
+from ..training.description import describe_setup
+from ..training.setup import check_device, set_up
+from .job import Job
+from .pool import Pool
+from .progress import show_progress
+from .results import AtRate, Results, RunResult, SchemeResult
+from .stragglers import Stragglers
+
+log = logging.getLogger(__name__)
+
+IDEAL = "ideal"
+MOST_DOUBLINGS = 10  # of the rate, up or down
+NEVER = 1e9  # seconds
+
+
+@dataclass(frozen=True)
+class Arm:
+    """One line of the comparison."""
+
+    config: Config
+    ideal: bool = False
+    tune: bool = False
+
+
+def arm(config: Config, scheme: str, *, tune: bool = False) -> Arm:
+    if scheme != IDEAL:
+        return Arm(config.changed(coding={"scheme": scheme}), tune=tune)
+    kept = {"shuffle": config.coding.shuffle, "partitions": config.coding.partitions}
+    coding = CodingConfig.model_validate({"scheme": "ignore", "codec": "none", "downlink_bits": EXACT} | kept)
+    exact = config.model_copy(update={"coding": coding})
+    exact = exact.changed(cluster={"deadline": NEVER, "max_deadline": NEVER}, train={"two_track": None})
+    return Arm(exact, ideal=True, tune=tune)
+
+
+@dataclass
+class Sweep:
+    config: Config
+    arms: Mapping[str, Arm]  # by label; all have the config's task
+    stragglers: Stragglers
+    seeds: int
+    out: Path
+    loss_samples: int = 8192
+    device: str = "cpu"
+    store: Path | None = None  # for the runs, which several sweeps may share. Default: OUT/runs
+    keep_models: bool = False  # of the first seed
+    _fingerprint: str = field(default="", init=False)
+    _done: dict[Path, RunResult] = field(default_factory=dict, init=False)
+
+    def run(self, pool: Pool) -> Results:
+        own_optimizer = self._examine_task()
+        with self._locked():
+            # A rate is the config's times a power of 2. The grid grows until its best is not at its edge.
+            grids = {label: [0] for label in self.arms}
+            tried: dict[str, dict[int, AtRate]] = {}
+            while any(len(grids[label]) > len(tried.get(label, ())) for label in grids):
+                jobs = {label: {n: self.jobs(label, n) for n in grid} for label, grid in grids.items()}
+                self._run_missing(
+                    [job for by_rate in jobs.values() for js in by_rate.values() for job in js], pool
+                )
+                for label, by_rate in jobs.items():
+                    tried[label] = {n: self._at_rate(js, own_optimizer) for n, js in by_rate.items()}
+                    if self.arms[label].tune:
+                        grids[label] += _next_rates(tried[label])
+            results = Results(
+                config=json.loads(self.config.to_json()),
+                stragglers=self.stragglers.describe(),
+                seeds=[self.config.train.seed + i for i in range(self.seeds)],
+                parameters=next(iter(self._done.values())).parameters,
+                schemes={label: self._scheme(label, tried[label]) for label in self.arms},
+            )
+            with replacing(self.out / "results.json") as partial:
+                partial.write_text(results.model_dump_json() + "\n", encoding="utf-8")
+        return results
+
+    def jobs(self, label: str, doublings: int = 0) -> list[Job]:
+        """One for each seed."""
+        chosen, jobs = self.arms[label], []
+        for i in range(self.seeds):
+            train = chosen.config.train
+            config = chosen.config.changed(train={"seed": train.seed + i, "lr": train.rate * 2.0**doublings})
+            facts = (self._fingerprint, config.model_dump_json(), self.stragglers.key(), self.loss_samples)
+            stem = (self.store or self.out / "runs") / xxhash.xxh3_64_hexdigest(repr(facts).encode())
+            first = i == 0
+            kept = {"keep_rounds": first and not doublings, "keep_model": first and self.keep_models}
+            jobs.append(
+                Job(config, self.stragglers, chosen.ideal, self.loss_samples, self.device, stem, **kept)
+            )
+        return jobs
+
+    def _examine_task(self) -> bool:
+        """Find a fault in the task before any run does. Returns whether it brings its own optimizer."""
+        check_device(self.device)
+        task = load_task(self.config.task.name, self.config.task.options)
+        setup = set_up(task, self.config)
+        findings_of(task).log()
+        source = b""
+        with suppress(OSError, TypeError):
+            source = Path(inspect.getfile(type(task))).read_bytes()
+        self._fingerprint = repr((version("gradcode"), source, describe_setup(setup).model_dump_json()))
+        with users_code("the task's optimizer()"):
+            own = task.optimizer(setup.model) is not None
+        if own and any(each.tune for each in self.arms.values()):
+            raise InputError("--tune varies train.lr, and the task's own optimizer() does not use it.")
+        return own
+
+    @contextmanager
+    def _locked(self) -> Iterator[None]:
+        try:
+            if (self.out / "rounds.jsonl").exists():
+                raise InputError(f"{self.out} is a live run's folder. Choose another --out.")
+            if (self.out / "results.json").exists() and not (self.out / "rounds").is_dir():
+                raise InputError(f"{self.out / 'results.json'} is not a simulation's. Choose another --out.")
+            for folder in (self.out / "rounds", self.store or self.out / "runs"):
+                folder.mkdir(parents=True, exist_ok=True)
+            with (self.out / ".lock").open("ab") as lock:
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                yield
+        except BlockingIOError:
+            raise InputError(f"another simulation is using {self.out}. Choose another --out.") from None
+        except OSError as error:
+            raise InputError(f"cannot use {self.out}: {error.strerror}. Check --out.") from None
+
+    def _load(self, job: Job) -> bool:
+        """A file that is missing or damaged only means that the run is made again."""
+        if job.stem not in self._done and all(path.is_file() for path in job.files):
+            with suppress(ValidationError):
+                self._done[job.stem] = RunResult.model_validate_json(job.files[0].read_bytes())
+        return job.stem in self._done
+
+    def _run_missing(self, jobs: list[Job], pool: Pool) -> None:
+        new = [job for job in {job.stem: job for job in jobs}.values() if job.stem not in self._done]
+        missing = [job for job in new if not self._load(job)]
+        if len(missing) < len(new):
+            log.info("%d of %d runs are done already", len(new) - len(missing), len(new))
+        if missing:
+            with show_progress(len(missing)) as on_progress:
+                pool.run(missing, on_progress)
+        for job in missing:
+            self._load(job)
+
+    def _at_rate(self, jobs: list[Job], own_optimizer: bool) -> AtRate:
+        return AtRate.of(
+            None if own_optimizer else jobs[0].config.train.lr, [self._done[j.stem] for j in jobs]
+        )
+
+    def _scheme(self, label: str, tried: dict[int, AtRate]) -> SchemeResult:
+        name = f"rounds/{re.sub(r'[^a-z0-9]+', '-', label.lower())}.jsonl"
+        with replacing(self.out / name) as partial:
+            shutil.copyfile(self.jobs(label)[0].files[1], partial)
+        result = SchemeResult(**dict(tried[0]), rounds_file=name)
+        if self.arms[label].tune:
+            result.tuned = tried[_best(tried)]
+            losses = [(tried[n].lr or 0.0, tried[n].mean_loss) for n in sorted(tried)]
+            result.grid = [(rate, loss if math.isfinite(loss) else None) for rate, loss in losses]
+        return result
+
+
+def _best(tried: Mapping[int, AtRate]) -> int:
+    """Where every rate diverges, the lowest."""
+    return min(tried, key=lambda n: (tried[n].mean_loss, n))
+
+
+def _next_rates(tried: Mapping[int, AtRate]) -> list[int]:
+    """The untried neighbour of the best rate; the higher one first, since a run that diverges ends early."""
+    best = _best(tried)
+    neighbours = [best + 1] * math.isfinite(tried[best].mean_loss) + [best - 1]
+    return [n for n in neighbours if n not in tried and abs(n) <= MOST_DOUBLINGS][:1]

@@ -1,0 +1,109 @@
+"""The master's loop with a number for a clock. One model does every worker's arithmetic in turn."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+from ..codec import NonFiniteError
+from ..tasks import Task
+from ..tasks.loading import explain
+from ..training.assignment import Assignment, Response, RoundPlan
+from ..training.config import Config
+from ..training.feedback import Feedback, new_feedback
+from ..training.gradient import GradientComputer
+from ..training.records import RoundRecord, Traffic, record_round
+from ..training.round import Outcome, Round
+from ..training.setup import set_up
+from ..training.streak import EmptyStreak
+from ..training.trainer import Step, Trainer
+from .stragglers import Draw
+
+
+class VirtualRun:
+    def __init__(
+        self, task: Task, config: Config, given_p: Mapping[str, float] | None = None, device: str = "cpu"
+    ) -> None:
+        self.config, self.trainer = config, Trainer(task, config)
+        self.trainer.assigner.negotiator.given_p = given_p
+        # Reading ahead would be for the wrong worker.
+        self.computer = GradientComputer(set_up(task, config, device), config, loader_threads=0)
+        self.computer.replica.apply(replace(self.trainer.snapshot(), frozen=self.trainer.frozen()))
+        self.seconds, self.bits_sent, self.bits_received = 0.0, 0, 0
+        self._feedback: dict[str, Feedback | None] = {}
+        self._trials: dict[str, tuple[float, Response]] = {}  # when each will end
+        self._streak = EmptyStreak(config.cluster)
+        self._last: tuple[Round, Step, float, Traffic, dict[str, str]] | None = None
+
+    def round(self, draw: Draw) -> None:
+        """Raises RunError where a live run would end with one."""
+        trainer, traffic = self.trainer, Traffic()
+        current = Round(plan := self._plan(draw))
+        waited = 0.0
+        for name, work in plan.assignments.items():
+            latency, size = draw.latencies[name], trainer.codec.size(work.bits, trainer.layout.size)
+            self.bits_sent += 8 * size
+            if math.isnan(latency):
+                current.reject(name, Outcome.ERROR, "it failed in the run that is replayed")
+                continue
+            waited = max(waited, min(latency, plan.deadline))
+            if latency <= plan.deadline:  # a late gradient would be thrown away, so it is never computed
+                self._answer(current, name, Response(work, latency, answered=True))
+                traffic.bytes_up += size
+        current.close()
+
+        step = trainer.finish(current)
+        update = step.update or trainer.snapshot()
+        self.computer.replica.apply(update)
+        traffic.bytes_down = update.size * len(draw.latencies)
+        traffic.float32_bytes = (
+            4
+            * trainer.layout.size
+            * (sum(r.on_time for r in current.responses.values()) + len(draw.latencies) * bool(update.values))
+        )
+        trainer.assigner.observe_overhead(draw.overhead)
+        self.seconds += waited + draw.overhead
+        self.bits_received += 8 * traffic.bytes_up
+        idle = {name: "ready" for name in draw.latencies if name not in plan.assignments}
+        self._last = current, step, waited + draw.overhead, traffic, idle
+        if self._streak.add(current, stepped=step.loss is not None):
+            trainer.assigner.double_deadline(plan)
+
+    def record(self) -> RoundRecord:
+        """Of the newest round."""
+        assert self._last
+        return record_round(*self._last, self.config.train)
+
+    def _plan(self, draw: Draw) -> RoundPlan:
+        trainer = self.trainer
+        for name, (end, response) in list(self._trials.items()):
+            if end <= self.seconds:
+                trainer.assigner.observe(name, response)
+                del self._trials[name]
+        plan = trainer.assigner.plan(
+            trainer.rounds_done + 1, list(draw.latencies), self._trials, trainer.noise.nu
+        )
+        for name, work in plan.trials.items():
+            self._trials[name] = self._trial(work, draw.latencies[name])
+        return plan
+
+    def _trial(self, work: Assignment, latency: float) -> tuple[float, Response]:
+        if math.isnan(latency):
+            return self.seconds, Response(work, math.inf)
+        seconds = min(latency, self.config.cluster.max_deadline)
+        return self.seconds + seconds, Response(work, seconds, answered=seconds == latency)
+
+    def _answer(self, current: Round, name: str, response: Response) -> None:
+        computer = self.computer
+        if name not in self._feedback:
+            kind = self.config.coding.error_feedback
+            self._feedback[name] = new_feedback(kind, computer.codec, self.trainer.layout.size)
+        computer.feedback = self._feedback[name]
+        try:
+            upload = computer.compute(response.assignment)
+        except NonFiniteError as error:
+            current.reject(name, Outcome.NON_FINITE, str(error))
+        except Exception as error:
+            current.reject(name, Outcome.ERROR, explain(error))
+        else:
+            assert upload
+            current.answer(name, response, upload)

@@ -1,0 +1,41 @@
+"""Error feedback: a worker adds what its quantizer lost to its next gradient.
+
+The residual moves on only when the master says that the upload counted. After a missed round it is what it
+was before, and that round's gradient is dropped: the decoding weights already make up for misses, so
+carrying it over would count it twice.
+"""
+
+import numpy as np
+
+from ..codec import Codec
+from .assignment import Work
+from .downlink import Float32Array
+
+
+class Feedback:
+    def __init__(self, codec: Codec, size: int, *, damped: bool) -> None:
+        self.codec, self.damped = codec, damped
+        self.residual: Float32Array = np.zeros(size, np.float32)
+        self._pending: tuple[int, Float32Array] | None = None  # the residual, if that round counts
+
+    def encode(self, gradient: Float32Array, work: Work, seed: int) -> bytes:
+        if self._pending and self._pending[0] == work.counted:
+            self.residual = self._pending[1]
+        self._pending = None
+        wanted = gradient + self.residual
+        payload = self.codec.encode(wanted, work.bits, seed)
+        if self.damped:
+            # An unbiased quantizer multiplies the residual's energy by φ each round, which explodes from
+            # φ = 1 on. Scaled to its best fit, it always loses less than it was given.
+            decoded = self.codec.decode(payload)
+            energy = np.einsum("i,i", decoded, decoded, dtype=np.float64)
+            fit = float(np.einsum("i,i", wanted, decoded, dtype=np.float64) / energy) if energy else 0.0
+            payload = self.codec.encode(wanted * max(fit, 0.0), work.bits, seed)
+        self.codec.accumulate(payload, wanted, -1.0)
+        self._pending = work.round, wanted
+        return payload
+
+
+def new_feedback(kind: bool | str, codec: Codec, size: int) -> Feedback | None:
+    """For a value of `coding.error_feedback`."""
+    return Feedback(codec, size, damped=kind is True) if kind else None
