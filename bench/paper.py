@@ -127,7 +127,7 @@ def gpt2(lab, name):
 
 
 def detector(lab, name):
-    """No ImageNet weights are assumed, so a backbone is first trained on the same pictures, in one process."""
+    """In place of ImageNet weights, a backbone is first trained on the same pictures."""
     options = {"most_seeds": 1, "loss_samples": 160, "keep_models": True}
     settings = ("train.optimizer=adam", "train.lr=0.002", "train.momentum=0.9", "train.schedule=cosine")
     first = lab.config("detector", "bccd", *settings, "train.rounds=250", "train.batch_size=16")

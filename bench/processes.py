@@ -20,7 +20,7 @@ sys.path.append(str(TESTS))
 from cluster import BIN, free_address  # noqa: E402
 from relay import Relay  # noqa: E402
 
-__all__ = ["Relay", "Run", "memory"]
+__all__ = ["BIN", "Relay", "Run", "memory"]
 
 
 def memory(process: subprocess.Popen[bytes], field: str) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 from .base import Codec
 from .payload import FLOAT32_MAX, Bytes, Header, Vector
 
-STRETCH = 2**16  # values handled at a time, so that no temporary is the size of the model
+STRETCH = 2**13  # values handled at a time, so that no temporary is the size of the model
 
 
 class Sign(Codec):

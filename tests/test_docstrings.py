@@ -1,13 +1,12 @@
-"""The examples in the docstrings run. The planner and the codecs run their own."""
+"""The examples in the docstrings run. Some modules' own tests run theirs."""
 
 import doctest
 import importlib
 
 import pytest
 
-MODULES = (
-    "common.text common.values planner.deadline planner.latency proto.chunks tasks.data training.optimizer"
-)
+MODULES = """common.text common.values planner.deadline planner.latency planner.sparsity proto.chunks
+tasks.data training.optimizer"""
 
 
 @pytest.mark.parametrize("name", MODULES.split())

@@ -1,8 +1,8 @@
 """What is written down about a round, and the totals over a run."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Annotated
 
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
 from .config import TrainConfig
 from .round import Outcome, Round
@@ -11,6 +11,7 @@ if TYPE_CHECKING:  # reading records needs no torch
     from .trainer import Step
 
 MOST_WORKERS_LISTED = 5000
+Time = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 
 
 class Traffic(BaseModel):
@@ -26,7 +27,7 @@ class WorkerRecord(BaseModel):
     share: float
     batch: int
     on_time: bool
-    latency: float | None  # None unless the whole upload had arrived when the round closed
+    latency: Time | None  # None unless the whole upload had arrived when the round closed
     outcome: Outcome
 
 
@@ -34,8 +35,8 @@ class RoundRecord(Traffic):
     """One line of `rounds.jsonl`."""
 
     round: int
-    seconds: float
-    deadline: float
+    seconds: Time
+    deadline: Time
     loss: float | None
     lr: float | None
     workers: list[WorkerRecord]  # those with a share

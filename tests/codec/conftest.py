@@ -12,6 +12,7 @@ CODECS = {
     "rotated": get("rotated"),
     "qsgd": get("qsgd"),
     "qsgd-bucketed": get("qsgd", bucket=100),
+    "sign": get("sign"),
     "none": get("none"),
 }
 

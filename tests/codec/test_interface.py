@@ -23,8 +23,8 @@ def energy(x):
 
 def test_names():
     assert all(isinstance(get(name), Codec) and get(name).name == name for name in NAMES)
-    assert [get(name).widths for name in NAMES] == [range(1, 9), range(2, 33), range(32, 33)]
-    with pytest.raises(ValueError, match="rotated, qsgd, none"):
+    assert [get(name).widths for name in NAMES] == [range(1, 9), range(2, 33), range(1, 2), range(32, 33)]
+    with pytest.raises(ValueError, match="rotated, qsgd, sign, none"):
         get("gzip")
 
 
@@ -74,6 +74,7 @@ def test_every_width_is_packed(codec, length):
         body = {
             "rotated": blocks * (4 + 128 * bits),
             "qsgd": 4 * norms + (length * bits + 7) // 8,
+            "sign": 4 + (length + 7) // 8,
             "none": 4 * length,
         }[codec.name]
         assert len(codec.encode(normal(length), bits, 0)) == codec.size(bits, length) == 24 + body

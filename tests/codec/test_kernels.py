@@ -72,7 +72,7 @@ def test_planning_needs_neither_numba_nor_torch(python):
 import sys
 from gradcode.codec import NAMES, get
 for name in NAMES:
-    get(name).variance(2.5, 100), get(name).size(2, 100)
+    get(name).variance(get(name).widths[0], 100), get(name).size(get(name).widths[0], 100)
 print(sorted({"numba", "torch"} & set(sys.modules)))
 """
     assert python("-c", script) == "[]"

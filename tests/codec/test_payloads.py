@@ -26,7 +26,7 @@ DAMAGE = {
     "a byte long": (lambda p: p + b"\0", "too long"),
     "magic": (lambda p: patched(p, 0, "B", 0), "not a gradcode payload"),
     "version": (lambda p: patched(p, 1, "B", 2), "version 2"),
-    "codec": (lambda p: patched(p, 2, "B", 3), "unknown codec"),
+    "codec": (lambda p: patched(p, 2, "B", 99), "unknown codec"),
     "no bits": (lambda p: patched(p, 3, "B", 0), "0 bits"),
     "many bits": (lambda p: patched(p, 3, "B", 33), "33 bits"),
     "bucket": (lambda p: patched(p, 4, "<I", 9), "bucket 9"),

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from gradcode.planner import allocation
-from gradcode.planner.allocation import dp, fast
+from gradcode.planner.allocation import ALLOCATORS, dp, fast
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=200)
@@ -96,3 +96,17 @@ def test_dp_equals_greedy_for_a_thousand_workers_with_diminishing_gains():
     table = np.cumsum(np.c_[np.ones(1000), gains], axis=1)
     price = np.sort(gains, axis=None)[-2000]
     assert np.array_equal(dp(table, 2000), (gains >= price).sum(axis=1))
+
+
+@pytest.mark.parametrize("name", ["greedy", "equal", "lagrangian"])
+@pytest.mark.parametrize("seed", range(10))
+def test_the_simple_allocators_spend_the_budget_and_two_are_exact_where_gains_only_fall(name, seed):
+    rng = np.random.default_rng(seed)
+    table = np.sort(rng.random((4, 5)))[:, ::-1].cumsum(axis=1)
+    for spare in range(17):
+        split = ALLOCATORS[name](table, spare)
+        assert split.sum() == spare and 0 <= split.min() <= split.max() <= 4
+        if name == "equal":
+            assert np.ptp(split) <= 1 and split[table.sum(axis=1).argmax()] == split.max()
+        else:
+            assert split.tolist() == dp(table, spare).tolist()

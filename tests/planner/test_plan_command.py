@@ -79,7 +79,7 @@ def test_table_says_so_when_nobody_answers():
         ("--codec zip", "zip"),
         ("--dimension 0", "--dimension must"),
         ("--eta big", "eta must"),
-        ("--allocator greedy", "dp or fast"),
+        ("--allocator best", "one of dp, fast"),
         ("--noise -1", "noise must"),
     ],
 )

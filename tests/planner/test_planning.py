@@ -173,7 +173,7 @@ def test_a_plan_keeps_its_own_p():
         ({"eta": np.nan}, "eta must"),
         ({"eta": np.inf}, "eta must"),
         ({"eta": "auto"}, "eta must"),
-        ({"allocator": "greedy"}, "dp or fast"),
+        ({"allocator": "best"}, "one of dp, fast"),
         ({"noise": -1}, "noise must be a finite"),
         ({"noise": [1, 2, 3]}, "one a worker"),
         ({"variance": lambda bits: np.nan}, "variance must"),

@@ -14,7 +14,7 @@ import pytest
 import torch
 from cluster import BIN, FOR_EVER, TESTS, free_address, until
 from grpc_health.v1 import health_pb2, health_pb2_grpc
-from local import EXACT, descend
+from local import EXACT, Local, descend
 from safetensors.torch import load_model
 from toys import Odd, Regression
 
@@ -154,3 +154,18 @@ def test_a_model_beyond_grpcs_message_limit_trains_with_a_proxy_in_the_environme
     worker = cluster.worker(master.address, "a", task="toys:Wide", env={**proxies, "no_proxy": ""})
     assert (master.wait(), worker.wait()) == (0, 0)
     assert all(min(r["bytes_up"], r["bytes_down"]) > 12e6 and r["loss"] for r in master.rounds())
+
+
+def test_a_baseline_with_error_feedback_runs_live(cluster):
+    settings = ("coding.scheme=erasurehead", "coding.error_feedback=true", "coding.bits=1", "train.lr=0.0002")
+    settings += ("task.hidden=300", "train.batch_size=full", "coding.downlink_bits=32", "cluster.deadline=60")
+    master = cluster.master(*settings, "cluster.min_workers=2", "train.rounds=20")
+    for name in ("w0", "w1"):
+        cluster.worker(master.address, name)
+    assert master.wait() == 0
+    local = Local(Regression(hidden=300), *settings, workers=2)
+    local.run(20)
+    model = Regression(hidden=300).model()
+    load_model(model, master.run_dir / "model.safetensors")
+    torch.testing.assert_close(model.state_dict(), local.trainer.export().state_dict())
+    assert master.rounds()[0]["alpha"] == {name: {str(j): 1.0 for j in range(64)} for name in ("w0", "w1")}

@@ -8,6 +8,7 @@ import sys
 from html.parser import HTMLParser
 from pathlib import Path
 
+import matplotlib
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -18,7 +19,6 @@ from gradcode.simulator.report.history import BITS, LATE, ROUNDS, history_of
 from gradcode.simulator.report.looks import KNOWN, looks
 from gradcode.training.records import RoundRecord
 
-matplotlib = pytest.importorskip("matplotlib")
 pytestmark = pytest.mark.filterwarnings("error")
 FORMAT_1 = Path(__file__).parents[1] / "server" / "format-1"
 

@@ -117,3 +117,9 @@ def test_each_model_makes_a_step_under_bfloat16(tmp_path, model):
 def test_a_wrong_key_is_named(tmp_path, options, message):
     with pytest.raises(InputError, match=message):
         load_task("classification", {"root": str(tmp_path), **options})
+
+
+def test_sort_orders_the_training_images_by_label(data):
+    plain, ordered = (load(data("fashion-mnist"), sort=sort).train for sort in (False, True))
+    assert ordered.labels.tolist() == sorted(plain.labels.tolist()) != plain.labels.tolist()
+    assert (ordered.images[-6000:] == plain.images[plain.labels == 9]).all()
