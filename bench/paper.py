@@ -26,6 +26,7 @@ from gradcode.simulator.stragglers import PaperModel
 from gradcode.simulator.sweep import Sweep, arm
 from gradcode.tasks.loading import load_task
 from gradcode.training.config_file import load_config
+from gradcode.training.optimizer import LARGEST_MULTIPLIER
 from gradcode.training.seeds import Use, derive
 from gradcode.training.setup import set_up
 
@@ -66,8 +67,10 @@ def tuned(config, schemes, suffix=""):
     return {scheme + suffix: arm(config, scheme, tune=True) for scheme in schemes}
 
 
-def sgd(lab, name, order, workers, budget, psi=(0.1, 2.0)):
-    config = lab.fashion(order, f"coding.bits={BITS[budget]}")
+def sgd(lab, name, order, workers, budget, psi=(0.1, 2.0), partitions=None):
+    """By default there are enough partitions that a random assignment leaves nobody idle."""
+    many = [f"coding.partitions={partitions or 6 * workers}"] * bool(partitions or workers > 10)
+    config = lab.fashion(order, f"coding.bits={BITS[budget]}", *many)
     lab.compare(name, config, tuned(config, ALL), PaperModel(workers, psi))
 
 
@@ -93,7 +96,7 @@ def mean_multiplier(config, seeds):
         PaperModel(10).given_p(derive(config.train.seed + i, Use.STRAGGLERS), TAU) for i in range(seeds)
     ]
     plans = [plan(list(p.values()), round(10 * config.coding.bits), 64, **options) for p in clusters]
-    return fmean(1 / two_track_scale(each.utility, 1.0) for each in plans)
+    return fmean(min(1 / two_track_scale(each.utility, 1.0), LARGEST_MULTIPLIER) for each in plans)
 
 
 def ablation(lab, name, order):
@@ -116,7 +119,8 @@ def error_feedback(lab, name, order, budget):
 def bits(lab, name, order):
     config = lab.fashion(order)
     arms = tuned(config, ["ideal", "sgc", "osgc", "optimal"])
-    arms |= tuned(config.changed(coding={"codec": "sign"}), ["sgc"], " + sign")
+    same_bits = {"rounds": round(config.train.rounds * config.coding.bits)}
+    arms |= tuned(config.changed(coding={"codec": "sign"}, train=same_bits), ["sgc"], " + sign")
     rotated = config.changed(coding={"codec": "rotated"})
     lab.compare(name, config, arms | tuned(rotated, ["mean", "sgc", "optimal", "adaptive"], " + rotated"))
 
@@ -153,6 +157,7 @@ def experiments():
         found[f"psi-5-{order}"] = partial(sgd, order=order, workers=10, budget="k", psi=(0.1, 5.0))
         found[f"ablation-{order}"] = partial(ablation, order=order)
         found[f"bits-{order}"] = partial(bits, order=order)
+    found["few-partitions-sorted"] = partial(sgd, order="sorted", workers=10, budget="k", partitions=10)
     return found | {"gpt2": gpt2, "detector": detector}
 
 

@@ -3,16 +3,19 @@
     python bench/replay.py [--rounds N]
 
 Four real workers of unequal speed train on the digits, under an automatic deadline and under two fixed ones.
-Each run is replayed with three seeds, and the first fixed one also predicts the second.
+Each run is replayed with three seeds under each of the three deadlines.
 """
 
 import argparse
+import itertools
 import json
 import subprocess
+from contextlib import ExitStack
 
 from processes import BIN, Run
 
-DELAYS = ["0.01,0.005", "0.01,0.01", "0.02,0.03", "0.01,0.1"]
+DEADLINES = ["auto", "40ms", "200ms"]
+DELAYS = ["0.01,0.005", "0.01,0.01", "0.02,0.03", "0.07,0.05"]  # the last never makes the short deadline
 
 
 def live(run, rounds, deadline):
@@ -23,24 +26,25 @@ def live(run, rounds, deadline):
     return run.summary()["seconds"]
 
 
-def predict(what, run, deadline, seconds):
+def predict(run, deadline):
     out = run.folder / "replay"
     command = [BIN / "gc-master", "simulate", "--replay", run.folder / "run", "--out", out]
     subprocess.run([*command, "--set", f"cluster.deadline={deadline}"], check=True, capture_output=True)
-    predicted = json.loads((out / "results.json").read_text())["schemes"]["adaptive"]["seconds"]
-    print(
-        f"{what}: took {seconds:.1f} s; replays are off by", *(f"{p / seconds - 1:+.1%}" for p in predicted)
-    )
+    return json.loads((out / "results.json").read_text())["schemes"]["adaptive"]["seconds"]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--rounds", type=int, default=300)
     rounds = parser.parse_args().rounds
-    with Run() as auto, Run() as short, Run() as long:
-        predict("automatic deadline", auto, "auto", live(auto, rounds, "auto"))
-        predict("40 ms", short, "40ms", live(short, rounds, "40ms"))
-        predict("100 ms, from the run at 40 ms", short, "100ms", live(long, rounds, "100ms"))
+    with ExitStack() as stack:
+        runs = {deadline: stack.enter_context(Run()) for deadline in DEADLINES}
+        took = {deadline: live(run, rounds, deadline) for deadline, run in runs.items()}
+        for source, target in itertools.product(DEADLINES, repeat=2):
+            errors = (f"{seconds / took[target] - 1:+.1%}" for seconds in predict(runs[source], target))
+            print(
+                f"the run at {source} predicts the {took[target]:.1f} s at {target} to", *errors, flush=True
+            )
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@
 >>> codec = get("rotated")
 >>> payload = codec.encode(np.ones(4096, np.float32), bits=2, seed=0)
 >>> len(payload), codec.decode(payload).shape
-(1064, (4096,))
+(1068, (4096,))
 """
 
 from .base import Codec

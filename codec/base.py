@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from .payload import HEADER_SIZE, Bytes, Header, NonFiniteError, Payload, PayloadError, Vector
+from .payload import HEADER_SIZE, STEPS, Bytes, Header, NonFiniteError, Payload, PayloadError, Vector
 
 Array = TypeVar("Array", bound=NDArray[Any])
 
@@ -22,9 +22,10 @@ class Codec(ABC):
 
     name: str
     widths: range
+    finest: float | None = None  # if set, any mean width from this up will do
     bucket: int | None = None
 
-    def encode(self, x: Vector, bits: int, seed: int) -> bytes:
+    def encode(self, x: Vector, bits: float, seed: int) -> bytes:
         """Quantize the flat vector x. Different seeds, each in [0, 2**64), give independent errors."""
         bits, seed = self._width(bits), operator.index(seed)
         if not 0 <= seed < 2**64:
@@ -32,7 +33,7 @@ class Codec(ABC):
         x = np.asarray(x)
         if x.ndim != 1:
             raise ValueError(f"a codec takes a flat vector, not one of shape {x.shape}")
-        x = _read_only(np.require(x, np.float32, ["C", "A"]))
+        x = read_only(np.require(x, np.float32, ["C", "A"]))
         header = Header(self.name, bits, self.bucket or 0, x.size, seed)
         data = np.empty(self.size(bits, x.size), np.uint8)
         data[:HEADER_SIZE] = np.frombuffer(header.pack(), np.uint8)
@@ -57,11 +58,11 @@ class Codec(ABC):
         header, floats, codes = self._open(payload, dimension=out.size)
         return self._accumulate(header, floats, codes, out, np.float32(weight))
 
-    def check(self, payload: Payload, bits: int, dimension: int) -> None:
+    def check(self, payload: Payload, bits: float, dimension: int) -> None:
         """Raise PayloadError unless the payload is whole, finite and of this codec, width and dimension."""
         self._open(payload, self._width(bits), dimension)
 
-    def size(self, bits: int, dimension: int) -> int:
+    def size(self, bits: float, dimension: int) -> int:
         """Return the exact length of a payload, in bytes."""
         bits, dimension = self._width(bits), operator.index(dimension)
         if dimension < 0:
@@ -82,7 +83,7 @@ class Codec(ABC):
         """How many float32 numbers follow the header."""
 
     @abstractmethod
-    def _code_bytes(self, bits: int, dimension: int) -> int:
+    def _code_bytes(self, bits: float, dimension: int) -> int:
         """How many bytes of packed codes follow those."""
 
     @abstractmethod
@@ -95,18 +96,24 @@ class Codec(ABC):
     ) -> float:
         """Do the work of `accumulate` on a payload that has passed every check."""
 
-    def _width(self, bits: int) -> int:
+    @property
+    def narrowest(self) -> float:
+        return self.finest or self.widths[0]
+
+    def _width(self, bits: float) -> float:
         self._require_in_range(bits)
+        if self.finest:
+            return round(float(bits) * STEPS) / STEPS
         if bits != int(bits):
             raise ValueError(f'codec "{self.name}" takes a whole number of bits, {self._range()}, not {bits}')
         return int(bits)
 
     def _require_in_range(self, bits: float) -> None:
-        if not self.widths[0] <= bits <= self.widths[-1]:
+        if not self.narrowest <= bits <= self.widths[-1]:
             raise ValueError(f'codec "{self.name}" takes {self._range()} bits, not {bits}')
 
     def _range(self) -> str:
-        first, last = self.widths[0], self.widths[-1]
+        first, last = self.narrowest, self.widths[-1]
         return f"{first} to {last}" if first < last else f"{first}"
 
     def _split(self, data: Bytes, header: Header) -> tuple[Bytes, Bytes]:
@@ -114,30 +121,34 @@ class Codec(ABC):
         return data[HEADER_SIZE:middle], data[middle:]
 
     def _open(
-        self, payload: Payload, bits: int | None = None, dimension: int | None = None
+        self, payload: Payload, bits: float | None = None, dimension: int | None = None
     ) -> tuple[Header, Bytes, Bytes]:
         """Validate a payload, and return its header and views of its floats and codes."""
-        data = _read_only(np.frombuffer(payload, np.uint8))
+        data = read_only(np.frombuffer(payload, np.uint8))
         header = Header.unpack(data)
         if header.codec != self.name:
             raise PayloadError(f'payload is of codec "{header.codec}", expected "{self.name}"')
         if header.bucket != (self.bucket or 0):
             raise PayloadError(f"payload has bucket {header.bucket or None}, expected {self.bucket}")
-        if header.bits not in self.widths:
-            raise PayloadError(f'payload has {header.bits} bits and "{self.name}" takes {self._range()}')
+        if not self.narrowest <= header.bits <= self.widths[-1]:
+            raise PayloadError(f'payload has {header.bits:g} bits and "{self.name}" takes {self._range()}')
         if bits is not None and header.bits != bits:
-            raise PayloadError(f"payload has {header.bits} bits a value, expected {bits}")
+            raise PayloadError(f"payload has {header.bits:g} bits a value, expected {bits:g}")
         if dimension is not None and header.dimension != dimension:
             raise PayloadError(f"payload has dimension {header.dimension:,}, expected {dimension:,}")
         size = self.size(header.bits, header.dimension)
         if data.size != size:
             raise PayloadError(
                 f"payload is {'truncated' if data.size < size else 'too long'}: {data.size:,} bytes, "
-                f"and {header.dimension:,} values at {header.bits} bits take {size:,}"
+                f"and {header.dimension:,} values at {header.bits:g} bits take {size:,}"
             )
         floats, codes = self._split(data, header)
         self._check_floats(floats.view("<f4"))
+        self._check_codes(header, codes)
         return header, floats, codes
+
+    def _check_codes(self, header: Header, codes: Bytes) -> None:  # noqa: B027
+        """For a codec in which not every string of bytes is a code."""
 
     def _check_floats(self, floats: Vector) -> None:
         if not all_finite(floats):
@@ -152,7 +163,7 @@ def all_finite(x: Vector) -> bool:
         return math.isfinite(x.min(initial=0)) and math.isfinite(x.max(initial=0))
 
 
-def _read_only(array: Array) -> Array:
+def read_only(array: Array) -> Array:
     """Numba would compile once for writable input and again for read-only, so it only sees the latter."""
     view = array.view()
     view.setflags(write=False)

@@ -12,6 +12,8 @@ Vector: TypeAlias = NDArray[np.float32]
 
 FLOAT32_MAX = float(np.finfo(np.float32).max)
 
+STEPS = 2**16  # of a fractional width in one bit
+
 _MAGIC = b"G"
 _VERSION = 1
 _CODECS = ("none", "qsgd", "rotated", "sign")  # a codec travels as its position here
@@ -31,14 +33,17 @@ class Header(NamedTuple):
     """What a decoder must know before it reads the body."""
 
     codec: str
-    bits: int
+    bits: float
     bucket: int  # 0 for no buckets
     dimension: int
     seed: int
 
     def pack(self) -> bytes:
         codec = _CODECS.index(self.codec)
-        return _LAYOUT.pack(_MAGIC, _VERSION, codec, self.bits, self.bucket, self.dimension, self.seed)
+        whole, fraction = divmod(round(self.bits * STEPS), STEPS)  # no codec has both fractions and buckets
+        return _LAYOUT.pack(
+            _MAGIC, _VERSION, codec, whole, self.bucket or fraction, self.dimension, self.seed
+        )
 
     @classmethod
     def unpack(cls, data: Bytes) -> "Header":
@@ -54,4 +59,6 @@ class Header(NamedTuple):
             )
         if codec >= len(_CODECS):
             raise PayloadError(f"payload names an unknown codec, number {codec}")
+        if _CODECS[codec] == "rotated":
+            bits, bucket = bits + bucket / STEPS, 0
         return cls(_CODECS[codec], bits, bucket, dimension, seed)

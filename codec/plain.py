@@ -23,13 +23,13 @@ class Plain(Codec):
     def variance(self, bits: float, dimension: int) -> float:
         return 0.0
 
-    def _width(self, bits: int) -> int:
+    def _width(self, bits: float) -> int:
         return 32
 
     def _float_count(self, dimension: int) -> int:
         return dimension
 
-    def _code_bytes(self, bits: int, dimension: int) -> int:
+    def _code_bytes(self, bits: float, dimension: int) -> int:
         return 0
 
     def _check_floats(self, floats: Vector) -> None:

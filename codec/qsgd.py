@@ -33,18 +33,18 @@ class Qsgd(Codec):
     def _float_count(self, dimension: int) -> int:
         return -(-dimension // self._span(dimension))
 
-    def _code_bytes(self, bits: int, dimension: int) -> int:
-        return -(-dimension * bits // 8)
+    def _code_bytes(self, bits: float, dimension: int) -> int:
+        return -(-dimension * int(bits) // 8)
 
     def _encode(self, x: Vector, header: Header, floats: Bytes, codes: Bytes) -> bool:
         from .qsgd_kernels import encode  # numba is slow to import, and planning does not need it
 
         norms = floats.view(np.float32)
-        return encode(x, header.bits, np.uint64(header.seed), self._span(x.size), norms, codes)
+        return encode(x, int(header.bits), np.uint64(header.seed), self._span(x.size), norms, codes)
 
     def _accumulate(
         self, header: Header, floats: Bytes, codes: Bytes, out: Vector, weight: np.float32
     ) -> float:
         from .qsgd_kernels import accumulate
 
-        return accumulate(floats, codes, header.bits, self._span(out.size), out, weight)
+        return accumulate(floats, codes, int(header.bits), self._span(out.size), out, weight)

@@ -29,97 +29,105 @@ from .lanes import (
     total,
     write_mask,
 )
+from .levels import FloatArray
 from .payload import FLOAT32_MAX, Bytes, Vector
-from .rotated import BLOCK, ROW
+from .rotated import BLOCK, PLANE, ROW, TABLE
 
 # Between these, a block's energy or scale is far from the ends of float32. Others take a slower way.
 _SMALL, _LARGE = 1e-30, 1e30
 
 
 @kernel
+def measure(x: Vector, first: int, last: int, norms: FloatArray) -> None:
+    for number in range(first, last):
+        values, energy = x[number * BLOCK : (number + 1) * BLOCK], 0.0
+        if values.size == BLOCK:
+            a = b = c = d = spread(0)  # four sums, so that one addition does not wait for the last
+            for at in range(0, BLOCK, 4 * LANES):
+                u, v = load(values, at), load(values, at + LANES)
+                y, z = load(values, at + 2 * LANES), load(values, at + 3 * LANES)
+                a, b, c, d = a + u * u, b + v * v, c + y * y, d + z * z
+            energy = float(np.float64(total(a + b + c + d)))
+        if not _SMALL < energy < _LARGE:  # a short, zero, tiny, huge or non-finite block
+            energy, filled = 0.0, 0
+            for at in range(values.size):
+                filled += values[at] != 0
+            for at in range(values.size if filled else 0):
+                energy += np.float64(values[at]) * values[at]
+        norms[number] = math.sqrt(energy)
+
+
+@kernel
 def encode(
-    x: Vector, bits: int, seed: np.uint64, table: Vector, scales: Vector, codes: Bytes, block: Vector
-) -> bool:
-    """Fill `scales` and `codes`, or return False if x is not finite. `block` is scratch."""
-    length = BLOCK * bits // 8
-    for number in range(scales.size):
-        values = x[number * BLOCK : (number + 1) * BLOCK]
-        planes = codes[number * length : (number + 1) * length]
-        scale = _encode_block(values, bits, seed, number, table, planes, block)
-        if not math.isfinite(scale):
-            return False
-        scales[number] = min(scale / 2, FLOAT32_MAX)
-    return True
+    x: Vector,
+    norms: FloatArray,
+    factors: FloatArray,
+    widths: Bytes,
+    seed: np.uint64,
+    tables: Vector,
+    scales: Vector,
+    codes: Bytes,
+    first: int,
+    last: int,
+    block: Vector,
+) -> None:
+    """Fill these blocks' `scales`, each times its factor, and their `codes`. `block` is scratch."""
+    start = _start(widths, first)
+    for number in range(first, last):
+        bits, scale = int(np.int64(widths[number])), 0.0
+        if bits:
+            values, rms = x[number * BLOCK : (number + 1) * BLOCK], norms[number] / math.sqrt(BLOCK)
+            _normalize(values, rms, block)
+            rotate(block, seed, number)  # now Rx / rms, close to standard normal
+            inner = _pack(block, bits, tables[(bits - 1) * TABLE :], codes[start:], values)
+            scale = factors[number] * rms * BLOCK / inner  # ‖x‖² / ⟨Rx, q⟩
+        scales[number], start = min(scale / 2, FLOAT32_MAX), start + bits * PLANE
 
 
 @kernel
 def accumulate(
     scales: Bytes,
+    widths: Bytes,
     codes: Bytes,
-    bits: int,
     seed: np.uint64,
-    table: Vector,
+    tables: Vector,
     out: Vector,
     weight: np.float32,
+    first: int,
+    last: int,
     block: Vector,
 ) -> float:
-    """Add weight · decoded to `out` and return ‖decoded‖². `block` is scratch."""
-    length = BLOCK * bits // 8
-    energy = 0.0
-    for number in range(scales.size // 4):
-        scale = 2 * np.float64(read_float(scales, 4 * number))
-        if scale > 0:
+    """Add weight · decoded to these blocks of `out` and return their ‖decoded‖². `block` is scratch."""
+    start, energy = _start(widths, first), 0.0
+    for number in range(first, last):
+        bits, scale = int(np.int64(widths[number])), 2 * np.float64(read_float(scales, 4 * number))
+        if bits and scale > 0:
             sums = out[number * BLOCK : (number + 1) * BLOCK]
-            _unpack(codes[number * length : (number + 1) * length], bits, table, block, sums)
+            _unpack(codes[start:], bits, tables[(bits - 1) * TABLE :], block, sums)
             rotate_back(block, seed, number)
             energy += _add(block, scale / GAIN, sums, weight)
+        start += bits * PLANE
     return energy
 
 
 @helper
-def _encode_block(
-    values: Vector, bits: int, seed: np.uint64, number: int, table: Vector, planes: Bytes, block: Vector
-) -> float:
-    """Write one block's codes and return its scale, which is not finite if the values are not."""
-    rms = _normalize(values, block)
-    if rms == 0 or not math.isfinite(rms):
-        for at in range(planes.size):
-            planes[at] = 0
-        return rms
-    rotate(block, seed, number)  # now Rx / rms, close to standard normal
-    return rms * BLOCK / _pack(block, bits, table, planes, values)  # ‖x‖² / ⟨Rx, q⟩
+def _start(widths: Bytes, number: int) -> int:
+    planes = 0
+    for at in range(number):
+        planes += int(np.int64(widths[at]))
+    return planes * PLANE
 
 
 @helper
-def _normalize(values: Vector, block: Vector) -> float:
-    """Set block = values / (GAIN · rms), padded with zeros, and return the padded root mean square."""
-    if values.size == BLOCK:
-        even = odd = spread(0)  # two sums, so that one addition does not wait for the last
-        for at in range(0, BLOCK, 2 * LANES):
-            a, b = load(values, at), load(values, at + LANES)
-            even, odd = even + a * a, odd + b * b
-        energy = float(np.float64(total(even + odd)))
-        if _SMALL < energy < _LARGE:
-            rms = math.sqrt(energy / BLOCK)
-            factor = spread(1 / (GAIN * rms))
-            for at in range(0, BLOCK, LANES):
-                store(block, at, load(values, at) * factor)
-            return rms
-    return _normalize_slowly(values, block)
-
-
-@helper
-def _normalize_slowly(values: Vector, block: Vector) -> float:
-    """The same in float64, for a short, zero, tiny, huge or non-finite block."""
-    energy = 0.0
-    for at in range(values.size):
-        if values[at] != 0:
-            energy += np.float64(values[at]) * values[at]
-    rms = math.sqrt(energy / BLOCK)
-    if rms > 0:
+def _normalize(values: Vector, rms: float, block: Vector) -> None:
+    """Set block = values / (GAIN · rms), padded with zeros."""
+    if values.size == BLOCK and _SMALL < rms * rms < _LARGE:
+        factor = spread(1 / (GAIN * rms))
+        for at in range(0, BLOCK, LANES):
+            store(block, at, load(values, at) * factor)
+    else:
         for at in range(BLOCK):
             block[at] = values[at] / (GAIN * rms) if at < values.size else 0.0
-    return rms
 
 
 @helper

@@ -22,7 +22,7 @@ class Sign(Codec):
     def _float_count(self, dimension: int) -> int:
         return 1
 
-    def _code_bytes(self, bits: int, dimension: int) -> int:
+    def _code_bytes(self, bits: float, dimension: int) -> int:
         return -(-dimension // 8)
 
     def _encode(self, x: Vector, header: Header, floats: Bytes, codes: Bytes) -> bool:

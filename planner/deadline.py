@@ -19,14 +19,16 @@ def candidates(longest: float) -> FloatArray:
     return np.append(steps[steps < longest], longest)
 
 
-def expected_length(times: FloatArray, late: FloatArray) -> FloatArray:
-    """E[min(deadline, slowest answer)] with each of `times` as the deadline. `late` is workers × times.
+def expected_length(times: FloatArray, still_open: FloatArray) -> FloatArray:
+    """E[min(deadline, slowest answer)] with each of `times` as the deadline, along the last axis.
 
-    >>> expected_length(np.array([1.0, 2.0, 3.0]), np.array([[1.0, 0.0, 0.0]]))
+    `still_open` is the chance that someone has not answered by then.
+
+    >>> expected_length(np.array([1.0, 2.0, 3.0]), np.array([1.0, 0.0, 0.0]))
     array([1. , 1.5, 1.5])
     """
-    still_open = np.concatenate([[1.0], 1 - np.prod(1 - late, axis=0)])
-    return np.cumsum(np.diff(times, prepend=0.0) * (still_open[:-1] + still_open[1:]) / 2)
+    before = np.concatenate([np.ones_like(still_open[..., :1]), still_open[..., :-1]], axis=-1)
+    return np.cumsum(np.diff(times, prepend=0.0) * (before + still_open) / 2, axis=-1)
 
 
 def choose_deadline(
@@ -48,6 +50,8 @@ def choose_deadline(
     if utility[-1] == 0:
         return float(times[-1])
     allowed = (utility * max_variance >= utility[-1]) & (times >= min(SHORTEST, times[-1]))
-    price = (1 + 1 / utility[allowed]) * (overhead + expected_length(times, late)[allowed])
+    price = (1 + 1 / utility[allowed]) * (
+        overhead + expected_length(times, 1 - np.prod(1 - late, axis=0))[allowed]
+    )
     good = times[allowed][price <= price.min() * TOLERANCE]
     return float(good[good <= 2 * good[0]][-1])

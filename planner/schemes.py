@@ -4,6 +4,8 @@ A worker always sends the α-weighted mean of its partitions' gradients, and the
 all n. So a paper's decoding coefficient w_i appears here as w_i · Σ_j α_ij / n.
 """
 
+import functools
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -15,7 +17,7 @@ from .latency import BoolArray
 from .sparsity import sparse_intervals
 
 Decoder = Callable[[BoolArray, FloatArray], FloatArray]  # from who arrived, and p, to everyone's weight
-GRAPH_DRAWS = 200
+SWAPS = 50  # for each edge of a random graph
 
 
 @dataclass(frozen=True)
@@ -96,7 +98,7 @@ def od(setting: Setting) -> Code:
     The weights are those that come closest, in least squares, to counting every block once.
     """
     count = 2 * setting.k // setting.d
-    ends = _regular_graph(count, setting.k, np.random.default_rng(setting.seed))
+    ends = _regular_graph(count, setting.k, setting.seed)
     holds = np.zeros((setting.k, count))
     np.put_along_axis(holds, ends, 1.0, axis=1)
 
@@ -108,19 +110,27 @@ def od(setting: Setting) -> Code:
     return Code(holds @ setting.blocks(count), decode)
 
 
-def _regular_graph(vertices: int, edges: int, rng: np.random.Generator) -> IntArray:
-    """(edges, 2), with degrees that differ by at most 1, no loop, and as few double edges as draws allow."""
-    ends = np.arange(2 * edges).reshape(edges, 2) % vertices  # regular, but not yet random
+@functools.lru_cache(maxsize=8)
+def _regular_graph(vertices: int, edges: int, seed: int) -> IntArray:
+    """(edges, 2), with degrees that differ by at most 1, no loop, and few double edges or none.
 
-    def faults(ends: IntArray) -> int:
-        pairs = ends.min(axis=1) * vertices + ends.max(axis=1)
-        return edges * int((ends[:, 0] == ends[:, 1]).sum()) + edges - len(np.unique(pairs))
-
-    for _ in range(GRAPH_DRAWS):
-        drawn = rng.permutation(ends.ravel()).reshape(edges, 2)
-        ends = min(drawn, ends, key=faults)
-        if not faults(ends):
-            break
+    It starts regular, and is shuffled by letting two edges trade ends.
+    """
+    rng = np.random.default_rng(seed)
+    ends = rng.permutation(vertices)[np.arange(2 * edges).reshape(edges, 2) % vertices]
+    counts = Counter(map(frozenset, ends.tolist()))
+    for i, j, side in rng.integers((edges, edges, 2), size=(SWAPS * edges, 3)).tolist():
+        (a, b), (c, d) = ends[i].tolist(), ends[j, :: 1 - 2 * side].tolist()
+        old, new = [frozenset((a, b)), frozenset((c, d))], [frozenset((a, d)), frozenset((c, b))]
+        if (
+            i != j
+            and a != d
+            and c != b
+            and sum(counts[edge] for edge in new) <= sum(counts[edge] - 1 for edge in old)
+        ):
+            ends[i], ends[j] = (a, d), (c, b)
+            counts.subtract(old)
+            counts.update(new)
     return ends
 
 

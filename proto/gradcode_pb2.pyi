@@ -198,13 +198,11 @@ class Update(_message.Message):
         SIZES_FIELD_NUMBER: _builtins.int
         VERSION_FIELD_NUMBER: _builtins.int
         SNAPSHOT_FIELD_NUMBER: _builtins.int
-        SHRINK_FIELD_NUMBER: _builtins.int
         CHECKSUM_FIELD_NUMBER: _builtins.int
         version: _builtins.int
         """that round's number"""
         snapshot: _builtins.bool
         """the values are the float32 replica itself, not a quantized step"""
-        shrink: _builtins.float
         checksum: _builtins.int
         """XXH3 of the replica afterwards"""
         @_builtins.property
@@ -215,12 +213,11 @@ class Update(_message.Message):
             sizes: _abc.Iterable[_builtins.int] | None = ...,
             version: _builtins.int = ...,
             snapshot: _builtins.bool = ...,
-            shrink: _builtins.float = ...,
             checksum: _builtins.int = ...,
         ) -> None: ...
         _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
         def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-        _ClearFieldArgType: _TypeAlias = _typing.Literal["checksum", b"checksum", "shrink", b"shrink", "sizes", b"sizes", "snapshot", b"snapshot", "version", b"version"]  # noqa: Y015
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["checksum", b"checksum", "sizes", b"sizes", "snapshot", b"snapshot", "version", b"version"]  # noqa: Y015
         def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
         def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -288,7 +285,7 @@ class Assignment(_message.Message):
     COUNTED_FIELD_NUMBER: _builtins.int
     round: _builtins.int
     batch: _builtins.int
-    bits: _builtins.int
+    bits: _builtins.float
     seed: _builtins.int
     trial: _builtins.bool
     """only measures the worker: carry on when the round ends"""
@@ -307,7 +304,7 @@ class Assignment(_message.Message):
         partitions: _abc.Iterable[_builtins.int] | None = ...,
         weights: _abc.Iterable[_builtins.float] | None = ...,
         batch: _builtins.int = ...,
-        bits: _builtins.int = ...,
+        bits: _builtins.float = ...,
         seed: _builtins.int = ...,
         trial: _builtins.bool = ...,
         next_seed: _builtins.int = ...,
@@ -523,7 +520,7 @@ class RunStatus(_message.Message):
         state: _builtins.str
         p: _builtins.float
         """Its terms when it last had a share."""
-        bits: _builtins.int
+        bits: _builtins.float
         latency: _builtins.float
         """seconds, smoothed over its answers"""
         share: _builtins.float
@@ -536,7 +533,7 @@ class RunStatus(_message.Message):
             name: _builtins.str = ...,
             state: _builtins.str = ...,
             p: _builtins.float | None = ...,
-            bits: _builtins.int | None = ...,
+            bits: _builtins.float | None = ...,
             latency: _builtins.float | None = ...,
             share: _builtins.float = ...,
             error: _builtins.str | None = ...,

@@ -51,7 +51,7 @@ def worker_table(totals: Totals, states: Mapping[str, str] | None = None) -> Tab
             latency = duration(w.latency) if w.latency else ""
             cells = [
                 f"{w.p:.2f}",
-                str(w.bits),
+                f"{w.bits:g}",
                 f"{w.share:.1%}",
                 f"{w.missed / w.rounds:.0%}",
                 latency,

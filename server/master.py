@@ -57,18 +57,20 @@ class Master:
         self._round: Round | None = None
         self._complete = asyncio.Event()
         self._afterthoughts: list[tuple[str, Response]] = []  # late answers and trial work
+        self._heard_late: list[tuple[str, Response]] = []  # those of them that this round's record holds
         self._streak = EmptyStreak(self.config.cluster)
         self.stopping = False
 
     # What the connections report.
 
-    def answered(self, member: Member, number: int, upload: Upload, header: Header, transfer: float) -> None:
-        """`transfer` is the time from the upload's first chunk to its last."""
+    def answered(self, member: Member, number: int, upload: Upload, header: Header) -> None:
         if not (pending := member.work.pop(number, None)):
             return
         seconds = self.clock.now() - pending.started
-        spent = phases(seconds, header, member.link.last_transfer or 0.0)
-        response = Response(pending.assignment, seconds, True, spent["compute"], min(transfer, seconds))
+        spent = phases(seconds, header, pending.waited)
+        response = Response(
+            pending.assignment, seconds, True, spent["compute"], spent["upload"], pending.download
+        )
         self.metrics.answered(member.name, seconds, spent)
         if current := self._awaiting(member, number):
             current.answer(member.name, response, upload)
@@ -135,12 +137,8 @@ class Master:
                     await self.lane.run(self.trainer.assigner.double_deadline, closed.plan)
                 if self._streak.failing:
                     await asyncio.sleep(BETWEEN_FAILURES)
-            if not self.stopping and (
-                self._streak.failing or (self._streak.length and not self.totals.steps)
-            ):
-                raise self._streak.error()
-            if not self.stopping and not self.totals.steps:
-                raise RunError("no round has had a usable gradient. Raise train.rounds to try again.")
+            if not self.stopping:
+                self._streak.check_end(self.totals.steps)
         finally:
             ticking.cancel()
 
@@ -184,8 +182,8 @@ class Master:
         ready = {name: self.roster.members[name] for name, state in states.items() if state is State.READY}
         now, longest = self.clock.now(), self.config.cluster.max_deadline
         busy = {name for name, member in ready.items() if member.on_trial(now, longest)}
-        afterthoughts, self._afterthoughts = self._afterthoughts, []
-        plan = await self.lane.run(self._plan, afterthoughts, list(ready), busy)
+        self._heard_late, self._afterthoughts = self._afterthoughts, []
+        plan = await self.lane.run(self._plan, self._heard_late, list(ready), busy)
 
         current = self._round = Round(plan)
         self.deadline, opened = plan.deadline, self.clock.now()
@@ -223,7 +221,7 @@ class Master:
     def _record(self, closed: Round, step: Step, seconds: float, states: dict[str, State]) -> RoundRecord:
         traffic, self.traffic = self.traffic, Traffic()
         idle = {name: str(state) for name, state in states.items() if name not in closed.plan.assignments}
-        record = record_round(closed, step, seconds, traffic, idle, self.config.train)
+        record = record_round(closed, step, seconds, traffic, idle, self._heard_late, self.config.train)
         self.totals.add(record)
         self.metrics.add(record, present=self.roster.members)
         for name, error in closed.errors.items():

@@ -77,10 +77,12 @@ class Link:
         return State.CATCHING_UP if self._slow or self.version is None else State.READY
 
 
-@dataclass(frozen=True)
+@dataclass
 class Pending:
     assignment: Assignment
     started: float
+    waited: float = 0.0  # from then, for the update that goes before its round
+    download: float = 0.0  # all of that update's transfer, which began a little earlier
 
 
 @dataclass(eq=False)
@@ -106,6 +108,10 @@ class Member:
         if len(self.work) > MOST_UNANSWERED:
             del self.work[min(self.work)]
         self.wake.set()
+
+    def downloaded(self, version: int, now: float) -> None:
+        if pending := self.work.get(version + 1):
+            pending.waited, pending.download = now - pending.started, self.link.last_transfer or 0.0
 
     def on_trial(self, now: float, longest: float) -> bool:
         newest = self.work[max(self.work)] if self.work else None

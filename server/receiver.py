@@ -28,7 +28,6 @@ class _Incoming:
     round: int
     header: pb.Upload.Header
     assembler: Assembler
-    began: float
 
 
 class Receiver:
@@ -82,6 +81,7 @@ class Receiver:
             link.lose_step()
         else:
             link.confirmed(applied.version, master.clock.now(), master.deadline, master.updates.version)
+            self.member.downloaded(applied.version, master.clock.now())
         master.roster.changed.set()
 
     def _gave_up(self, message: pb.GaveUp) -> None:
@@ -111,7 +111,7 @@ class Receiver:
         self._incoming, header, self._mismatches = None, incoming.header, 0
         master.traffic.float32_bytes += master.float32_size + len(parts[1])
         upload = Upload(parts[0], parts[1], header.used, header.loss, header.energy)
-        master.answered(self.member, chunk.round, upload, header, master.clock.now() - incoming.began)
+        master.answered(self.member, chunk.round, upload, header)
 
     def _continue(self, chunk: pb.Upload) -> _Incoming:
         """The upload that this chunk belongs to. Its size is known beforehand, from the assignment."""
@@ -124,8 +124,8 @@ class Receiver:
         expected = trainer.codec.size(bits, trainer.layout.size)
         if len(sizes) != 2 or sizes[0] != expected:
             raise ChunkError(
-                f"its parts have {sizes[:3]} bytes, and a gradient at {bits} bits has {expected:,}"
+                f"its parts have {sizes[:3]} bytes, and a gradient at {bits:g} bits has {expected:,}"
             )
         if sizes[1] > trainer.layout.buffer_list.largest:
             raise ChunkError(f"it announces {sizes[1]:,} bytes of buffers, more than the model has")
-        return _Incoming(chunk.round, chunk.header, Assembler(sizes), self.master.clock.now())
+        return _Incoming(chunk.round, chunk.header, Assembler(sizes))

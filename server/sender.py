@@ -101,7 +101,6 @@ class Sender:
                 sizes=map(len, parts),
                 version=update.version,
                 snapshot=update.snapshot,
-                shrink=update.shrink,
                 checksum=update.checksum,
             )
             for offset, data in split(parts, self.window.chunk_size):

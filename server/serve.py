@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import logging
 import os
 import resource
@@ -85,6 +86,8 @@ async def serve(
         if totals.rounds >= config.train.rounds:
             log.info("this run has done its %d rounds. Raise train.rounds to go on", totals.rounds)
             beside = None
+        gc.collect()
+        gc.freeze()  # or a full collection would walk all of torch, and stall a round for 0.2 s
         service.metrics.begin(config, totals)
         service.open(master)
         await health_service.set(SERVICE, health_pb2.HealthCheckResponse.SERVING)

@@ -94,7 +94,9 @@ def simulate_command(
     )
     tried = [each for scheme in results.schemes.values() for each in (scheme, scheme.tuned) if each]
     if all(error for each in tried for error in each.errors):
-        raise RunError(f"every run failed, the first with: {tried[0].errors[0]}")
+        hint = "" if replay or delay else " Under the paper's model, the deadline is --tau."
+        first = tried[0].errors[0] or ""
+        raise RunError(f"every run failed, the first with: {first}{hint * ('deadline' in first)}")
 
 
 def _stop(*_: object) -> None:

@@ -96,7 +96,7 @@ def _show(status: dict[str, Any]) -> None:
             plain(worker["state"]),
             "" if worker["p"] is None else f"{worker['p']:.2f}",
             "" if worker["latency"] is None else duration(worker["latency"]),
-            str(worker["bits"] or ""),
+            f"{worker['bits']:g}" if worker["bits"] else "",
             f"{worker['share']:.1%}",
         )
     console.print()

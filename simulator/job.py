@@ -14,7 +14,7 @@ import torch
 from safetensors.torch import save_model
 from torch.utils._pytree import tree_map_only
 
-from ..common.errors import RunError
+from ..common.errors import InputError, RunError
 from ..common.files import replacing
 from ..tasks import Task
 from ..tasks.loading import load_task, users_code
@@ -73,8 +73,14 @@ def _loss(run: VirtualRun, count: int) -> float:
 
 
 def _finite_loss(run: VirtualRun, count: int) -> float:
-    with users_code("the task's loss()"):
-        loss = _loss(run, count)
+    try:
+        with users_code("the task's loss()"):
+            loss = _loss(run, count)
+    except InputError as error:
+        if not run.steps:
+            raise
+        run.faults.append(str(error))
+        raise RunError(f"after round {run.trainer.rounds_done}, {error}") from None  # it may have diverged
     if not math.isfinite(loss):
         raise RunError(f"the loss is {loss} after round {run.trainer.rounds_done}.")
     return loss
@@ -118,6 +124,7 @@ def run_job(job: Job, advance: Callable[[int], None] = lambda number: None) -> R
             log = stack.enter_context(partial.open("w", encoding="utf-8"))
         try:
             _train(job, run, curve, log, advance)
+            run.streak.check_end(run.steps)
             final_loss = _finite_loss(run, job.loss_samples)
         except RunError as failure:
             error = str(failure)
@@ -128,6 +135,8 @@ def run_job(job: Job, advance: Callable[[int], None] = lambda number: None) -> R
     result = RunResult(
         final_loss=final_loss,
         error=error,
+        faults=len(run.faults),
+        first_fault=run.faults[0] if run.faults else None,
         seconds=run.seconds,
         bits_sent=run.bits_sent,
         bits_received=run.bits_received,

@@ -1,91 +1,138 @@
 """Response times from a live run's `rounds.jsonl`.
 
-The log has no time for a worker that was late, or had no share. Such a time is drawn: beyond that round's
-deadline if it was late, and from the worker's own distribution if it was idle.
+A time is split as the master splits it: what the load explains, which follows the simulated plan, and a
+rest, which is replayed. The log has no time for a worker that gave up late work, or had none. Such a rest is
+drawn: beyond that round's deadline if it was late, and from the worker's own distribution if it was idle.
 """
 
 import itertools
+import logging
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import xxhash
 
 from ..common.errors import InputError
 from ..planner.code import FloatArray
-from ..planner.latency import BoolArray, late_curve
-from ..training.records import RoundRecord, WorkerRecord
+from ..planner.latency import late_curve
+from ..planner.pace import Pace
+from ..training.records import Answer, RoundRecord, WorkerRecord
 from ..training.round import Outcome
 from .rounds_file import read_rounds
 from .stragglers import FAILED, Draw
 
-GRID = np.geomspace(1e-4, 1e4, 1000)  # seconds: a tenth of a millisecond to three hours
+log = logging.getLogger(__name__)
 
-Seen = tuple[float, bool]  # a time, and whether it is the latency or only a lower limit to it
+GRID = np.append(0, np.geomspace(1e-5, 1e4, 1000))  # seconds past a worker's quickest rest
+
+
+class Seen(NamedTuple):
+    seconds: float
+    known: bool  # or else `seconds` is only a lower limit
+    load: tuple[float, float, float] = (0, 0, 0)
+    phases: tuple[float, float, float] = (0, 0, 0)
+
+
+IDLE = Seen(-math.inf, False)
 
 
 @dataclass(frozen=True)
 class Replay:
     source: str
-    rounds: list[tuple[dict[str, Seen], float]]  # who was there, and the master's own seconds
-    late: dict[str, FloatArray]  # P(T > t) on GRID
+    rounds: list[tuple[dict[str, tuple[float, bool]], float]]  # the rests, and the master's own seconds
+    late: dict[str, FloatArray]  # P(rest > fastest + GRID)
     fastest: dict[str, float]
+    paces: dict[str, Pace]
 
     def describe(self) -> str:
-        return f"A replay of the {len(self.late)} workers in {self.source}, {len(self.rounds):,} rounds long."
+        return f"A replay of the workers in {self.source}, {len(self.rounds):,} rounds long."
 
     def key(self) -> str:
-        return xxhash.xxh3_64_hexdigest(repr(self.rounds).encode())
+        return xxhash.xxh3_64_hexdigest(repr((self.rounds, self.paces)).encode())
 
     def draws(self, seed: int, *, punctual: bool) -> Iterator[Draw]:
         rng = np.random.default_rng(seed)
         for workers, overhead in itertools.cycle(self.rounds):
-            if punctual:
-                yield Draw(self.fastest, overhead)
-            else:
-                yield Draw(
-                    {n: t if known else self._beyond(n, t, rng) for n, (t, known) in workers.items()},
-                    overhead,
-                )
+            rests = {name: t if known else self._beyond(name, t, rng) for name, (t, known) in workers.items()}
+            yield Draw(self.fastest if punctual else rests, overhead, self.paces)
 
     def _beyond(self, name: str, seconds: float, rng: np.random.Generator) -> float:
-        late = self.late[name]
-        level = rng.random() * float(np.interp(seconds, GRID, late))
-        return max(float(np.interp(-level, -late, GRID, right=math.inf)), math.nextafter(seconds, math.inf))
+        if name not in self.fastest:
+            return math.inf
+        late, times = self.late[name], self.fastest[name] + GRID
+        level = rng.random() * float(np.interp(seconds, times, late, left=1.0))
+        return max(float(np.interp(-level, -late, times, right=math.inf)), seconds + 1e-9)
 
     def given_p(self, seed: int, deadline: float) -> None:
         return None
 
 
+def _answered(answer: Answer | WorkerRecord, down_bits: float) -> Seen:
+    phases = answer.compute, answer.upload, answer.download
+    return Seen(answer.latency or 0.0, True, (answer.batch, answer.bits, down_bits), phases)
+
+
 def _seen(worker: WorkerRecord, record: RoundRecord) -> Seen:
     if worker.latency is not None:
-        return worker.latency, True
-    return (record.deadline, False) if worker.outcome is Outcome.LATE else (FAILED, True)
+        return _answered(worker, record.down_bits)
+    if worker.outcome is Outcome.LATE:
+        return Seen(record.deadline, False, (worker.batch, worker.bits, record.down_bits))
+    return Seen(FAILED, True)
+
+
+def _read(path: Path) -> list[tuple[dict[str, Seen], float]]:
+    rounds: list[tuple[dict[str, Seen], float]] = []
+    by_number: dict[int, dict[str, Seen]] = {}
+    for record in read_rounds(path):
+        workers = {worker.name: _seen(worker, record) for worker in record.workers}
+        waits = [
+            min(seen.seconds, record.deadline) for seen in workers.values() if seen.seconds is not FAILED
+        ]
+        by_number[record.round] = workers | {
+            name: IDLE for name, state in record.idle.items() if state == "ready"
+        }
+        rounds.append((by_number[record.round], max(record.seconds - max(waits, default=0.0), 0.0)))
+        for answer in record.other_answers:
+            by_number.get(answer.round, {})[answer.name] = _answered(answer, answer.down_bits)
+    return [each for each in rounds if each[0]]
 
 
 def load_replay(path: Path) -> Replay:
     """`path` is the file, or its run folder."""
     path = path / "rounds.jsonl" if path.is_dir() else path
-    rounds: list[tuple[dict[str, Seen], float]] = []
-    histories: dict[str, list[Seen]] = {}
-    for record in read_rounds(path):
-        workers = {worker.name: _seen(worker, record) for worker in record.workers}
-        waited = max((min(t, record.deadline) for t, _ in workers.values() if t is not FAILED), default=0.0)
+    rounds = _read(path)
+    histories: defaultdict[str, list[Seen]] = defaultdict(list)
+    for workers, _ in rounds:
         for name, seen in workers.items():
-            histories.setdefault(name, []).append(seen)
-        workers |= {name: (0.0, False) for name, state in record.idle.items() if state == "ready"}
-        rounds.append((workers, max(record.seconds - waited, 0.0)))
+            histories[name] += [seen] * math.isfinite(seen.seconds)
 
-    late, fastest = {}, {}
-    for name in {name: None for workers, _ in rounds for name in workers}:
-        seen_times = [seen for seen in histories.get(name, []) if seen[0] is not FAILED]
-        times = np.array([t for t, _ in seen_times], dtype=np.float64)
-        answered: BoolArray = np.array([known for _, known in seen_times], dtype=bool)
-        late[name] = late_curve(times, answered, GRID, "shifted_exponential")
-        if answered.any():
-            fastest[name] = float(times[answered].min())
+    late, fastest, paces = {}, {}, {}
+    for name, history in histories.items():
+        if not any(seen.known for seen in history):
+            log.warning('%s has no answer from "%s", so it never answers in the replay either', path, name)
+            continue
+        seconds, known, loads, phases = map(np.array, zip(*history, strict=True))
+        paces[name] = Pace().refit(loads[known], phases[known])
+        rests = seconds - loads @ paces[name].slopes
+        fastest[name] = float(rests[known].min())
+        late[name] = late_curve(rests, known, fastest[name] + GRID, "shifted_exponential")
     if not fastest:
         raise InputError(f"{path}: no worker ever answered, so there are no latencies to replay.")
-    return Replay(str(path), [each for each in rounds if each[0]], late, fastest)
+
+    slopes = {name: paces.get(name, Pace()).slopes for name in histories}
+    replayed = [
+        (
+            {
+                name: (seen.seconds - float(slopes[name] @ seen.load), seen.known)
+                for name, seen in workers.items()
+            },
+            own,
+        )
+        for workers, own in rounds
+    ]
+    return Replay(str(path), replayed, late, fastest, paces)

@@ -23,6 +23,8 @@ class RunResult(BaseModel):
 
     final_loss: float | None  # None: the run failed, as `error` says
     error: str | None
+    faults: int = 0  # exceptions of the task. Their cause may pass, so such a run is never reused
+    first_fault: str | None = None
     seconds: float
     bits_sent: float  # up, as if every worker with a share had sent its whole upload
     bits_received: float  # those that came in time

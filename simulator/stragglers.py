@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
 
 from ..common.text import duration
 from ..planner.code import FloatArray
+from ..planner.pace import Pace
+from ..training.assignment import Assignment, Response
 
 FAILED = math.nan  # in place of a latency: the worker says at once that no answer will come
 
@@ -17,8 +19,17 @@ FAILED = math.nan  # in place of a latency: the worker says at once that no answ
 class Draw:
     """One round's luck."""
 
-    latencies: Mapping[str, float]  # of the workers that are there
+    latencies: Mapping[str, float]  # of the workers that are there, without what their pace adds
     overhead: float = 0.0  # the master's own seconds
+    paces: Mapping[str, Pace] = field(default_factory=dict)
+
+    def response(self, name: str, work: Assignment) -> Response:
+        """As if the master waited for it."""
+        if name not in self.paces:
+            return Response(work, self.latencies[name], True)
+        pace, load = self.paces[name], np.array([work.batch, work.bits, work.down_bits])
+        seconds = float(np.maximum(self.latencies[name] + pace.slopes @ load, 0.0))
+        return Response(work, seconds, True, *pace.phases(load).tolist())
 
 
 class Stragglers(Protocol):

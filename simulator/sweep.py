@@ -102,7 +102,8 @@ class Sweep:
         for i in range(self.seeds):
             train = chosen.config.train
             config = chosen.config.changed(train={"seed": train.seed + i, "lr": train.rate * 2.0**doublings})
-            facts = (self._fingerprint, config.model_dump_json(), self.stragglers.key(), self.loss_samples)
+            setting = (self.stragglers.key(), chosen.ideal, self.loss_samples, self.device)
+            facts = (self._fingerprint, config.model_dump_json(), setting)
             stem = (self.store or self.out / "runs") / xxhash.xxh3_64_hexdigest(repr(facts).encode())
             first = i == 0
             kept = {"keep_rounds": first and not doublings, "keep_model": first and self.keep_models}
@@ -144,11 +145,13 @@ class Sweep:
         except OSError as error:
             raise InputError(f"cannot use {self.out}: {error.strerror}. Check --out.") from None
 
-    def _load(self, job: Job) -> bool:
+    def _load(self, job: Job, *, fresh: bool = False) -> bool:
         """A file that is missing or damaged only means that the run is made again."""
-        if job.stem not in self._done and all(path.is_file() for path in job.files):
+        if all(path.is_file() for path in job.files):
             with suppress(ValidationError):
-                self._done[job.stem] = RunResult.model_validate_json(job.files[0].read_bytes())
+                result = RunResult.model_validate_json(job.files[0].read_bytes())
+                if fresh or not result.faults:
+                    self._done[job.stem] = result
         return job.stem in self._done
 
     def _run_missing(self, jobs: list[Job], pool: Pool) -> None:
@@ -159,8 +162,12 @@ class Sweep:
         if missing:
             with show_progress(len(missing)) as on_progress:
                 pool.run(missing, on_progress)
-        for job in missing:
-            self._load(job)
+        made = [self._done[job.stem] for job in missing if self._load(job, fresh=True)]
+        if faulty := [result for result in made if result.faults]:
+            log.warning(
+                "the task raised %d exceptions, so %d runs will not be reused. The first: %s",
+                *(sum(result.faults for result in faulty), len(faulty), faulty[0].first_fault),
+            )
 
     def _at_rate(self, jobs: list[Job], own_optimizer: bool) -> AtRate:
         return AtRate.of(

@@ -7,7 +7,7 @@ from dataclasses import replace
 from ..codec import NonFiniteError
 from ..tasks import Task
 from ..tasks.loading import explain
-from ..training.assignment import Assignment, Response, RoundPlan
+from ..training.assignment import Response, RoundPlan
 from ..training.config import Config
 from ..training.feedback import Feedback, new_feedback
 from ..training.gradient import GradientComputer
@@ -29,25 +29,31 @@ class VirtualRun:
         self.computer = GradientComputer(set_up(task, config, device), config, loader_threads=0)
         self.computer.replica.apply(replace(self.trainer.snapshot(), frozen=self.trainer.frozen()))
         self.seconds, self.bits_sent, self.bits_received = 0.0, 0, 0
+        self.steps = 0
+        self.faults: list[str] = []  # exceptions of the task, each of which cost an upload
         self._feedback: dict[str, Feedback | None] = {}
         self._trials: dict[str, tuple[float, Response]] = {}  # when each will end
-        self._streak = EmptyStreak(config.cluster)
-        self._last: tuple[Round, Step, float, Traffic, dict[str, str]] | None = None
+        self.streak = EmptyStreak(config.cluster)
+        self._last: tuple[Round, Step, float, Traffic, dict[str, str], list[tuple[str, Response]]] | None = (
+            None
+        )
 
     def round(self, draw: Draw) -> None:
         """Raises RunError where a live run would end with one."""
         trainer, traffic = self.trainer, Traffic()
+        heard = self._end_trials()
         current = Round(plan := self._plan(draw))
         waited = 0.0
         for name, work in plan.assignments.items():
-            latency, size = draw.latencies[name], trainer.codec.size(work.bits, trainer.layout.size)
+            response = draw.response(name, work)
+            latency, size = response.seconds, trainer.codec.size(work.bits, trainer.layout.size)
             self.bits_sent += 8 * size
             if math.isnan(latency):
                 current.reject(name, Outcome.ERROR, "it failed in the run that is replayed")
                 continue
             waited = max(waited, min(latency, plan.deadline))
             if latency <= plan.deadline:  # a late gradient would be thrown away, so it is never computed
-                self._answer(current, name, Response(work, latency, answered=True))
+                self._answer(current, name, response)
                 traffic.bytes_up += size
         current.close()
 
@@ -61,11 +67,12 @@ class VirtualRun:
             * (sum(r.on_time for r in current.responses.values()) + len(draw.latencies) * bool(update.values))
         )
         trainer.assigner.observe_overhead(draw.overhead)
+        self.steps += step.loss is not None
         self.seconds += waited + draw.overhead
         self.bits_received += 8 * traffic.bytes_up
         idle = {name: "ready" for name in draw.latencies if name not in plan.assignments}
-        self._last = current, step, waited + draw.overhead, traffic, idle
-        if self._streak.add(current, stepped=step.loss is not None):
+        self._last = current, step, waited + draw.overhead, traffic, idle, heard
+        if self.streak.add(current, stepped=step.loss is not None):
             trainer.assigner.double_deadline(plan)
 
     def record(self) -> RoundRecord:
@@ -73,24 +80,27 @@ class VirtualRun:
         assert self._last
         return record_round(*self._last, self.config.train)
 
+    def _end_trials(self) -> list[tuple[str, Response]]:
+        ended = [(name, response) for name, (end, response) in self._trials.items() if end <= self.seconds]
+        for name, response in ended:
+            self.trainer.assigner.observe(name, response)
+            del self._trials[name]
+        return ended
+
     def _plan(self, draw: Draw) -> RoundPlan:
-        trainer = self.trainer
-        for name, (end, response) in list(self._trials.items()):
-            if end <= self.seconds:
-                trainer.assigner.observe(name, response)
-                del self._trials[name]
+        trainer, longest = self.trainer, self.config.cluster.max_deadline
         plan = trainer.assigner.plan(
             trainer.rounds_done + 1, list(draw.latencies), self._trials, trainer.noise.nu
         )
         for name, work in plan.trials.items():
-            self._trials[name] = self._trial(work, draw.latencies[name])
+            response = draw.response(name, work)
+            if math.isnan(response.seconds):
+                self._trials[name] = self.seconds, Response(work, math.inf)
+            elif response.seconds > longest:
+                self._trials[name] = self.seconds + longest, Response(work, longest)
+            else:
+                self._trials[name] = self.seconds + response.seconds, response
         return plan
-
-    def _trial(self, work: Assignment, latency: float) -> tuple[float, Response]:
-        if math.isnan(latency):
-            return self.seconds, Response(work, math.inf)
-        seconds = min(latency, self.config.cluster.max_deadline)
-        return self.seconds + seconds, Response(work, seconds, answered=seconds == latency)
 
     def _answer(self, current: Round, name: str, response: Response) -> None:
         computer = self.computer
@@ -103,7 +113,8 @@ class VirtualRun:
         except NonFiniteError as error:
             current.reject(name, Outcome.NON_FINITE, str(error))
         except Exception as error:
-            current.reject(name, Outcome.ERROR, explain(error))
+            self.faults.append(explain(error))
+            current.reject(name, Outcome.ERROR, self.faults[-1])
         else:
             assert upload
             current.answer(name, response, upload)

@@ -5,10 +5,12 @@ import numpy as np
 from gradcode.training.assigner import Assigner
 from gradcode.training.assignment import Response
 from gradcode.training.config_file import load_config
+from gradcode.training.distortion import Distortion
 
 
 def new_assigner(*settings, min_batch=1):
-    return Assigner(load_config(None, settings), 20_000, np.full(64, 20), min_batch)
+    config = load_config(None, settings)
+    return Assigner(config, Distortion(config, 20_000), np.full(64, 20), min_batch)
 
 
 def shifted(shift, mean):

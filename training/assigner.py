@@ -1,6 +1,5 @@
 """Plan each round from what earlier rounds showed: who gets a share, who gets trial work, and of what."""
 
-import logging
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -10,16 +9,17 @@ import numpy as np
 
 from ..planner import code
 from ..planner.code import FloatArray, IntArray
+from ..planner.loads import split_evenly
 from ..planner.schemes import Code, Setting
 from .assignment import Assignment, Response, RoundPlan
+from .balancer import Balancer
 from .config import Config
+from .distortion import Distortion
 from .history import History
+from .seating import Seating
 from .seeds import Use, derive
 from .terms import KNOWN, Conditions, Negotiator, Terms
 
-log = logging.getLogger(__name__)
-
-FIRST_ROUNDS = 5  # these wait for everyone
 REPLAN_EVERY = 10  # rounds, once the histories are long
 TRIAL_EVERY = 10
 RAISED_FOR = 10  # rounds for which a doubled deadline stands
@@ -54,18 +54,18 @@ def _decode(standing: _Standing, arrived: Collection[str]) -> dict[str, float]:
 
 
 class Assigner:
-    def __init__(self, config: Config, dimension: int, sizes: IntArray, min_batch: int) -> None:
+    def __init__(self, config: Config, distortion: Distortion, sizes: IntArray, min_batch: int) -> None:
         self.config, self.sizes = config, sizes
         self.histories: defaultdict[str, History] = defaultdict(History)
-        self.negotiator = Negotiator(config, dimension, int(sizes.sum()), min_batch, self.histories)
-        batch_size = config.train.batch_size
-        self.seats = None if batch_size == "full" else batch_size // min_batch
+        self.negotiator = Negotiator(config, distortion, int(sizes.sum()), min_batch, self.histories)
+        self._last_work: dict[str, int] = {}
+        balancer = Balancer(config, min_batch, self.histories, distortion)
+        self.seating = Seating(self.negotiator, balancer, self._last_work)
+        self.down_bits = 0.0  # of the newest update
         self.overhead = 0.0
         self.counted: dict[str, int] = {}  # the newest round in which each worker's upload had a weight
         self._standing: _Standing | None = None
         self._raised = (0.0, 0)  # the shortest deadline allowed, and until which round
-        self._last_work: dict[str, int] = {}
-        self._taking_turns = False
         self._stale = False
 
     def observe(self, name: str, response: Response) -> None:
@@ -73,6 +73,7 @@ class Assigner:
             return
         history = self.histories[name]
         self._stale |= history.add(response) or len(history) == KNOWN
+        self._stale |= response.answered and not response.assignment.share and history.answers() == KNOWN
 
     def observe_overhead(self, seconds: float) -> None:
         """The master's own time in a round. It falls at once and rises slowly, past any one slow step."""
@@ -102,16 +103,18 @@ class Assigner:
             name
             for name in standing.left_out
             if name not in busy
-            and (len(self.histories[name]) < KNOWN or number - self._last_work.get(name, 0) >= TRIAL_EVERY)
+            and (self.histories[name].unproven(KNOWN) or number - self._last_work.get(name, 0) >= TRIAL_EVERY)
         ]
-        narrowest = min(standing.held, key=lambda i: terms.bits[i])
+        lightest = min(standing.held, key=lambda i: (terms.batches[i], terms.bits[i]))
         trials = {
-            name: self._assignment(number, name, seat, standing, narrowest, 0.0)
+            name: self._assignment(number, name, seat, standing, lightest, 0.0)
             for seat, name in enumerate(due, start=len(terms.names))
         }
         self._last_work.update(dict.fromkeys([*assignments, *trials], number))
         utility = float((1 / code.costs(terms.p, terms.phi)).sum())
-        return RoundPlan(number, terms.deadline, assignments, trials, utility, partial(_decode, standing))
+        return RoundPlan(
+            number, terms.deadline, assignments, trials, terms.down_bits, utility, partial(_decode, standing)
+        )
 
     def _assignment(
         self, number: int, name: str, seat: int, standing: _Standing, row: int, share: float
@@ -122,60 +125,58 @@ class Assigner:
             partitions=partitions,
             weights=weights,
             batch=int(terms.batches[row]),
-            bits=int(terms.bits[row]),
+            bits=float(terms.bits[row]),
             seed=derive(self.config.train.seed, Use.ASSIGNMENT, number, seat),
             next_seed=derive(self.config.train.seed, Use.ASSIGNMENT, number + 1, seat),
             counted=self.counted.get(name, 0),
             share=float(share),
             p=float(terms.p[row]) if share else standing.left_out[name],
             deadline=terms.deadline,
+            down_bits=self.down_bits,
         )
 
     def _replan(self, number: int, available: tuple[str, ...], nu: float | None) -> _Standing:
         self._forget(available)
         seen = {name: len(self.histories[name]) for name in available}
-        starting = max(seen.values()) < FIRST_ROUNDS
+        starting = max(seen.values()) < KNOWN  # these rounds wait for everyone
         shortest = self._raised[0] if number <= self._raised[1] else 0.0
-        conditions = Conditions(
-            self._set_deadline(available, starting, shortest), shortest, self.overhead, nu
-        )
+        deadline = self._set_deadline(available, starting, shortest)
+        conditions = Conditions(deadline, shortest, self.overhead, nu, self.config.cluster.max_variance)
         previous = self._standing.terms if self._standing else None
 
         # A newcomer's p is a guess, so it does trial work first, unless everyone is new.
         names = [name for name in available if starting or seen[name] >= KNOWN]
-        terms = self.negotiator.draft(names, conditions, previous)
-        hopeless = self.negotiator.hopeless(terms)
-        p = dict(zip(names, terms.p.tolist(), strict=True))
-        hopeful = [name for name, out in zip(names, hopeless, strict=True) if not out]
-        seated = self._take_turns(hopeful)
-        if seated != names:
-            fewer = self.negotiator.draft(seated, conditions, previous)
-            # The rest must take on the batches of those who go, which may make them late in their turn.
-            if (self.seats and len(names) > self.seats) or fewer.utility >= terms.utility / 2:
-                terms = fewer
-            else:
-                hopeful = names
-        terms = self.negotiator.allocate_bits(terms)
+        for name in names:
+            self.histories[name].refit()
+        if starting:
+            seated = self.seating.evenly(names, conditions, previous)
+        else:
+            seated = self.seating.choose(number, names, conditions, previous, changed=self._stale)
+        terms = self.negotiator.allocate_bits(seated.terms)
 
         coding, seed = self.config.coding, derive(self.config.train.seed, Use.CODE)
         built = self.negotiator.scheme.build(
             Setting(terms.p, terms.costs, len(self.sizes), coding.redundancy, seed)
         )
-        if self.seats is None:  # the shares are from an even split of the work, or they would swing
+        if self.negotiator.full:  # the shares are from an even split of the work, or they would swing
             terms = self.negotiator.with_batches(terms, (built.alpha > 0) @ self.sizes, conditions)
+        elif not (holders := built.alpha.any(axis=1)).all():
+            batches = terms.batches.copy()
+            batches[holders] = split_evenly(int(batches.sum()), int(holders.sum()))
+            terms = self.negotiator.with_batches(terms, batches, conditions)
         held = {
             i: (tuple(np.flatnonzero(row).tolist()), tuple(row[row > 0].tolist()))
             for i, row in enumerate(built.alpha)
             if row.any()
         }
-        idle = {name for i, name in enumerate(terms.names) if i not in held}
-        left_out = {name: p.get(name, 0.0) for name in available if name not in hopeful or name in idle}
+        left_out = {name: 0.0 for name in available if not starting and seen[name] < KNOWN} | seated.left_out
+        left_out |= {name: float(terms.p[i]) for i, name in enumerate(terms.names) if i not in held}
         histories = [self.histories[terms.names[i]] for i in held]
         lasts = int(np.clip(min(map(len, histories)) // 10, 1, REPLAN_EVERY))
         proven = any(history.on_time_answers() >= PROOF for history in histories)
         if self.negotiator.given_p:
             left_out, lasts, proven = {}, REPLAN_EVERY, True
-        until = number + (1 if self._taking_turns else lasts)
+        until = number + (1 if seated.taking_turns else lasts)
         return _Standing(available, until, terms, built, built.shares, held, left_out, proven)
 
     def _set_deadline(self, available: Sequence[str], starting: bool, shortest: float) -> float | None:
@@ -190,16 +191,6 @@ class Assigner:
         if slowest:
             limit = min(max(min(limit, 10 * slowest), 2 * slowest, min(limit, 2.0)), cluster.max_deadline)
         return max(limit, shortest)
-
-    def _take_turns(self, names: list[str]) -> list[str]:
-        crowded = self.seats is not None and len(names) > self.seats
-        if crowded and not self._taking_turns:
-            log.warning(
-                "train.batch_size = %s gives a usable batch to only %s of %d workers, so they take turns",
-                *(self.config.train.batch_size, self.seats, len(names)),
-            )
-        self._taking_turns = crowded
-        return sorted(sorted(names, key=lambda name: self._last_work.get(name, 0))[: self.seats])
 
     def _forget(self, available: Collection[str]) -> None:
         if len(self.histories) > len(available) + REMEMBERED:

@@ -12,7 +12,7 @@ class Work:
     partitions: tuple[int, ...]
     weights: tuple[float, ...]  # α over those partitions
     batch: int
-    bits: int
+    bits: float
     seed: int
     next_seed: int  # the next round's, if the workers stay the same: for reading ahead
     counted: int  # the newest round in which an upload of this worker entered the estimate, or 0
@@ -25,6 +25,7 @@ class Assignment(Work):
     share: float  # 0 for trial work, which only measures the worker and may run past the deadline
     p: float
     deadline: float
+    down_bits: float  # of the update that goes before it; 0 if that is empty
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,7 @@ class RoundPlan:
     deadline: float
     assignments: Mapping[str, Assignment]  # the workers with a share
     trials: Mapping[str, Assignment]
+    down_bits: float  # for the update after this round
     utility: float  # S = Σ 1/c_i, without the mini-batch noise
     decoder: Callable[[Collection[str]], Mapping[str, float]]  # from who arrived to their weights
 
@@ -49,6 +51,7 @@ class Response:
     answered: bool = False
     compute_seconds: float = 0.0
     upload_seconds: float = 0.0
+    download_seconds: float = 0.0
 
     @property
     def on_time(self) -> bool:

@@ -6,10 +6,12 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from .. import codec as codecs
+from ..codec.rotated import Rotated
 from ..common.fields import Count, Fraction, NonNegative, Positive, Seconds, Whole, Word
 from ..planner.latency import Model
 
 EXACT = 32  # the width of a float32
+AUTO_BITS = 3.0  # the mean width that "auto" takes where the links are no limit
 
 
 # A description is what an error message says the value must be.
@@ -49,6 +51,9 @@ class TrainConfig(Section):
     schedule: Annotated[Literal["constant", "cosine", "1/t", "1/sqrt(t)"], Word] = "constant"
     warmup: Whole = Field(default=0, description=WHOLE)
     two_track: Positive | None = Field(default=None, description=POSITIVE)
+    local_steps: Count = Field(default=1, description=COUNT)
+    outer_lr: Positive = Field(default=0.7, description=POSITIVE)
+    outer_momentum: Fraction = Field(default=0.5, description=FRACTION)
     seed: Whole = Field(default=0, description=WHOLE)
     checkpoint_every: Count = Field(default=100, description=COUNT)
     eval_every: Count | None = Field(default=None, description=COUNT)
@@ -68,9 +73,13 @@ class CodingConfig(Section):
         default=False, description='true, false or "undamped"'
     )
     codec: Annotated[Literal["rotated", "qsgd", "sign", "none"], Word] = "rotated"
-    bits: Positive = Field(default=3, description=POSITIVE)
+    bits: Annotated[Positive | Literal["auto"], Word] = Field(
+        default="auto", description=f'{POSITIVE}, or "auto"'
+    )
     bucket: Count | None = Field(default=None, description=COUNT)
-    downlink_bits: Count = Field(default=3, description="a whole number from 1 to 8, or 32")
+    downlink_bits: Annotated[Positive | Literal["auto"], Word] = Field(
+        default="auto", description='a number above 0 and up to 8, 32, or "auto"'
+    )
     allocator: Annotated[Literal["dp", "fast", "greedy", "equal", "lagrangian"], Word] = "dp"
     shuffle: bool = Field(default=True, description="true or false")
     partitions: Annotated[Count, Field(le=100_000)] | None = Field(
@@ -80,13 +89,19 @@ class CodingConfig(Section):
         default=None, description='a number, 0 or more, or "balanced"'
     )
 
-    def uplink(self) -> codecs.Codec:
+    def uplink(self, floor: float = 0.5) -> codecs.Codec:
+        if self.codec == "rotated":
+            return Rotated(floor)
         return codecs.get(self.codec, bucket=self.bucket) if self.bucket else codecs.get(self.codec)
 
     @property
     def mean_bits(self) -> float:
         widths = codecs.get(self.codec).widths
-        return widths[0] if len(widths) == 1 else self.bits
+        return widths[0] if len(widths) == 1 else AUTO_BITS if self.bits == "auto" else self.bits
+
+    @property
+    def mean_down_bits(self) -> float:
+        return AUTO_BITS if self.downlink_bits == "auto" else self.downlink_bits
 
 
 class ClusterConfig(Section):
@@ -120,14 +135,16 @@ class Config(Section):
                 raise ValueError(f"task.{key} holds a date or a time. Put it in quotes.") from None
         if coding.bucket and coding.codec != "qsgd":
             raise ValueError(f'coding.bucket is for the codec "qsgd", and coding.codec is "{coding.codec}".')
-        widths = codecs.get(coding.codec).widths
-        if not widths[0] <= coding.mean_bits <= widths[-1]:
+        codec = coding.uplink()
+        if not codec.narrowest <= coding.mean_bits <= codec.widths[-1]:
             raise ValueError(
-                f"coding.bits is {coding.bits:g}, and the codec {coding.codec} takes {widths[0]} to "
-                f'{widths[-1]}. For exact gradients set coding.codec = "none".'
+                f"coding.bits is {coding.mean_bits:g}, and the codec {coding.codec} takes {codec.narrowest} "
+                f'to {codec.widths[-1]}. For exact gradients set coding.codec = "none".'
             )
-        if coding.downlink_bits not in (*codecs.get("rotated").widths, EXACT):
-            raise ValueError(f"coding.downlink_bits must be from 1 to 8, or 32, not {coding.downlink_bits}.")
+        if (down := coding.mean_down_bits) != EXACT and not Rotated().narrowest <= down <= Rotated.widths[-1]:
+            raise ValueError(f"coding.downlink_bits must be from 0.0625 to 8, or 32, not {down:g}.")
+        if train.two_track and train.local_steps > 1:
+            raise ValueError("train.two_track decodes gradients, and with train.local_steps none are sent.")
         if train.two_track and train.optimizer == "sgd":
             raise ValueError('train.two_track is for "adam" and "adamw", and train.optimizer is "sgd".')
         if cluster.min_workers > cluster.max_workers:

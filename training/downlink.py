@@ -1,7 +1,8 @@
 """The master's end of the model's way down.
 
-All workers hold one identical replica. Each round the master quantizes (parameters − replica), shrinks it by
-1 / (1 + φ) and sends the same bytes to all. What the quantizer loses stays in the next difference.
+All workers hold one identical replica. Each round the master quantizes (parameters − replica) without bias
+and sends the same bytes to all. So the replica does not trail the parameters: it is off by a noise of mean
+zero, which the next update takes back.
 """
 
 from collections import deque
@@ -12,7 +13,7 @@ import torch
 import xxhash
 from numpy.typing import NDArray
 
-from .. import codec as codecs
+from ..codec.rotated import Rotated
 from .config import EXACT
 from .layout import Bytes
 from .seeds import Use, derive
@@ -30,7 +31,6 @@ class Update:
     values: Bytes  # empty if the round made no step
     buffers: Bytes
     frozen: Bytes = b""  # only in a connection's first snapshot
-    shrink: float = 1.0
     checksum: int = 0  # of the replica afterwards
 
     @property
@@ -42,26 +42,43 @@ def checksum(replica: Float32Array) -> int:
     return xxhash.xxh3_64_intdigest(replica.data)
 
 
-class Downlink:
-    def __init__(self, parameters: torch.Tensor, bits: int, seed: int) -> None:
-        self.bits, self.seed, self.version = bits, seed, 0
-        self.parameters: Float32Array = parameters.numpy()
-        self.replica = self.parameters if bits == EXACT else self.parameters.copy()
-        self.checksum = checksum(self.replica)
-        self.codec = codecs.get("rotated")
+def drift(bits: float) -> float:
+    """About the squared distance from the replica to the parameters, over a step's squared length."""
+    phi = 0.0 if bits == EXACT else Rotated().variance(bits, 1)
+    return phi * (1 + phi)
 
-    def publish(self, buffers: Bytes, scratch: Float32Array) -> Update | None:
+
+class Downlink:
+    def __init__(self, parameters: torch.Tensor, seed: int, floor: float, *, exact: bool) -> None:
+        self.exact, self.seed, self.version = exact, seed, 0
+        self.parameters: Float32Array = parameters.numpy()
+        self.replica = self.parameters if exact else self.parameters.copy()
+        self.checksum = checksum(self.replica)
+        self.codec = Rotated(floor)
+        self._held_back: Float32Array | None = None
+
+    def publish(self, bits: float, buffers: Bytes, scratch: Float32Array) -> Update | None:
         """The update after a step, or None where only a snapshot will do."""
         self.version += 1
-        if self.bits == EXACT:
+        if self.exact:
             self.checksum = checksum(self.replica)
             return None
         np.subtract(self.parameters, self.replica, out=scratch)
-        payload = self.codec.encode(scratch, self.bits, derive(self.seed, Use.DOWNLINK, self.version))
-        shrink = float(np.float32(1 / (1 + self.codec.variance(self.bits, len(scratch)))))
-        self.codec.accumulate(payload, self.replica, shrink)
+        if self._held_back is not None:
+            scratch -= self._held_back
+        payload = self.codec.encode(scratch, bits, derive(self.seed, Use.DOWNLINK, self.version))
+        self.codec.accumulate(payload, self.replica, 1.0)
+        self._hold_back(bits)
         self.checksum = checksum(self.replica)
-        return Update(self.version, False, payload, buffers, shrink=shrink, checksum=self.checksum)
+        return Update(self.version, False, payload, buffers, checksum=self.checksum)
+
+    def _hold_back(self, bits: float) -> None:
+        """Sending an error again leaves φ times its energy. Under one bit, it must go a part at a time."""
+        if bits >= 1:
+            self._held_back = None
+            return
+        self._held_back = np.subtract(self.parameters, self.replica, out=self._held_back)
+        self._held_back *= 1 - 1 / (1 + self.codec.variance(bits, len(self.replica)))
 
     def stand_still(self) -> Update:
         self.version += 1
@@ -69,8 +86,8 @@ class Downlink:
 
     def restore(self, version: int, replica: torch.Tensor | None) -> None:
         """After the parameters were restored. Without a saved replica, it starts equal to them."""
-        self.version = version
-        if self.bits != EXACT:
+        self.version, self._held_back = version, None
+        if not self.exact:
             self.replica[:] = self.parameters if replica is None else replica.numpy()
         self.checksum = checksum(self.replica)
 

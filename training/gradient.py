@@ -6,6 +6,7 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from .config import Config
 from .feedback import new_feedback
 from .layout import pack_flags, raw
 from .loader import Loader
+from .local_steps import LocalSteps
 from .replica import Replica
 from .sampling import Sampler
 from .seeds import Use, derive, seed_globals
@@ -53,11 +55,12 @@ class GradientComputer:
         self.encode_seconds = 0.0  # of the last upload, for the metrics
         self.replica = Replica(setup.layout)
         self.sampler = Sampler(config, setup.samples, setup.layout.min_batch, micro_batch)
-        self.codec = config.coding.uplink()
+        self.codec = config.coding.uplink(setup.floor(config))
         self.feedback = new_feedback(config.coding.error_feedback, self.codec, setup.layout.size)
         self.device = next(iter(setup.layout.trainable.values())).device
         self.gradient = torch.zeros(setup.layout.size, dtype=torch.float32, device=self.device)
         self.used = [False] * len(setup.layout.trainable)
+        self._local = LocalSteps(setup, config.train, self.gradient) if config.train.local_steps > 1 else None
         for index, (parameter, part) in enumerate(setup.layout.views(self.gradient)):
             hook: Any = parameter.register_post_accumulate_grad_hook
             hook(partial(self._collect, index, part))
@@ -84,7 +87,12 @@ class GradientComputer:
 
     def compute(self, work: Work, stale: Callable[[], bool] = lambda: False) -> Upload | None:
         """None if the work went stale on the way. Raises NonFiniteError rather than send a NaN."""
-        total = self.add_up(work, stale, self.replica.load())
+        before = self.replica.load()
+        total = (
+            self._descend(self._local, work, stale, before)
+            if self._local
+            else self.add_up(work, stale, before)
+        )
         if total is None:
             return None
         if not math.isfinite(total.loss):
@@ -99,6 +107,22 @@ class GradientComputer:
         upload = Upload(payload, buffers, pack_flags(self.used), total.loss, energy(gradient))
         self.encode_seconds = time.monotonic() - began
         return upload
+
+    def _descend(
+        self, local: LocalSteps, work: Work, stale: Callable[[], bool], before: dict[str, torch.Tensor]
+    ) -> Sum | None:
+        """Leave the way back from several local steps in `gradient`."""
+        steps, loss = local.train.local_steps, 0.0
+        changed: dict[str, torch.Tensor] = {}
+        seeds = [work.seed, *(derive(work.seed, Use.LOCAL_STEP, i) for i in range(1, steps)), work.next_seed]
+        local.begin(work.round)
+        for seed, next_seed in pairwise(seeds):
+            if not (total := self.add_up(replace(work, seed=seed, next_seed=next_seed), stale, before)):
+                return None
+            local.step(work.round, self.used)
+            loss, changed = loss + total.loss / steps, changed | total.buffers
+        self.used = local.end()
+        return Sum(loss, changed)
 
     def add_up(self, work: Work, stale: Callable[[], bool], before: dict[str, torch.Tensor]) -> Sum | None:
         """Leave the batch's gradient in `gradient`."""

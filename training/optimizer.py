@@ -116,6 +116,20 @@ class Optimizer:
                 group.update(values)
 
 
+class OuterOptimizer(Optimizer):
+    """The master's, where the workers take local steps with the run's own optimizer and schedule."""
+
+    def __init__(self, setup: Setup, train: TrainConfig) -> None:
+        super().__init__(setup, train)  # to find a fault in that one before any worker does
+        parameters, momentum = list(setup.layout.trainable.values()), train.outer_momentum
+        self.torch = torch.optim.SGD(parameters, train.outer_lr, momentum, nesterov=momentum > 0)
+        self.train, self.scheduler, self._own = TrainConfig(), None, False
+
+    @property
+    def kind(self) -> str:
+        return "local steps"
+
+
 def _built_in(parameters: list[torch.nn.Parameter], train: TrainConfig) -> torch.optim.Optimizer:
     decay = train.weight_decay
     if decay is None:

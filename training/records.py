@@ -1,9 +1,11 @@
 """What is written down about a round, and the totals over a run."""
 
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Annotated
 
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, Field, PlainSerializer
 
+from .assignment import Response
 from .config import TrainConfig
 from .round import Outcome, Round
 
@@ -12,6 +14,7 @@ if TYPE_CHECKING:  # reading records needs no torch
 
 MOST_WORKERS_LISTED = 5000
 Time = Annotated[float, Field(ge=0, allow_inf_nan=False)]
+Bits = Annotated[float, Field(ge=0, le=32), PlainSerializer(lambda bits: bits if bits % 1 else int(bits))]
 
 
 class Traffic(BaseModel):
@@ -20,15 +23,32 @@ class Traffic(BaseModel):
     float32_bytes: int = 0  # what the same uploads and transfers would have taken unquantized
 
 
+class Answer(BaseModel):
+    """A whole upload: the load, how long it took, and the parts of that time which depend on the load."""
+
+    name: str
+    round: int
+    batch: int
+    bits: Bits
+    down_bits: Bits
+    latency: Time
+    compute: Time
+    upload: Time
+    download: Time
+
+
 class WorkerRecord(BaseModel):
     name: str
     p: float
-    bits: int
+    bits: Bits
     share: float
     batch: int
     on_time: bool
     latency: Time | None  # None unless the whole upload had arrived when the round closed
     outcome: Outcome
+    compute: Time = 0.0
+    upload: Time = 0.0
+    download: Time = 0.0
 
 
 class RoundRecord(Traffic):
@@ -41,11 +61,40 @@ class RoundRecord(Traffic):
     lr: float | None
     workers: list[WorkerRecord]  # those with a share
     idle: dict[str, str]  # the state of each of the others
+    down_bits: Bits = 0  # of the update that went before the round
+    other_answers: list[Answer] = []  # to earlier rounds and to trial work, since the line before
     alpha: dict[str, dict[int, float]] | None = None  # by worker and partition; only in some rounds
 
 
+def _phases(response: Response) -> dict[str, float]:
+    return {
+        "compute": round(response.compute_seconds, 6),
+        "upload": round(response.upload_seconds, 6),
+        "download": round(response.download_seconds, 6),
+    }
+
+
+def _answer(name: str, response: Response) -> Answer:
+    work = response.assignment
+    return Answer(
+        name=name,
+        round=work.round,
+        batch=work.batch,
+        bits=work.bits,
+        down_bits=work.down_bits,
+        latency=response.seconds,
+        **_phases(response),
+    )
+
+
 def record_round(
-    closed: Round, step: "Step", seconds: float, traffic: Traffic, idle: dict[str, str], train: TrainConfig
+    closed: Round,
+    step: "Step",
+    seconds: float,
+    traffic: Traffic,
+    idle: dict[str, str],
+    others: Iterable[tuple[str, Response]],
+    train: TrainConfig,
 ) -> RoundRecord:
     workers = [
         WorkerRecord(
@@ -57,6 +106,7 @@ def record_round(
             on_time=closed.outcomes[name] is Outcome.ON_TIME,
             latency=closed.responses[name].seconds if closed.responses[name].answered else None,
             outcome=closed.outcomes[name],
+            **_phases(closed.responses[name]),
         )
         for name, work in closed.plan.assignments.items()
     ]
@@ -75,6 +125,8 @@ def record_round(
         lr=step.rate,
         workers=workers,
         idle=idle,
+        down_bits=next(iter(closed.plan.assignments.values())).down_bits,
+        other_answers=[_answer(name, response) for name, response in others if response.answered],
         alpha=alpha,
     )
 
@@ -93,7 +145,7 @@ class WorkerTotals(BaseModel):
     rounds: int = 0
     missed: int = 0
     p: float = 0.0
-    bits: int = 0
+    bits: Bits = 0
     share: float = 0.0  # 0 if it had none in the newest round
     latency: float | None = None  # smoothed, over its answers
 

@@ -46,7 +46,7 @@ class Replica:
                 raise PayloadError(f"it has {len(update.values):,} bytes, not {self._values.nbytes:,}")
             self._values[:] = np.frombuffer(update.values, np.float32)
         elif update.values:
-            self._codec.accumulate(update.values, self._values, update.shrink)
+            self._codec.accumulate(update.values, self._values, 1.0)
         self._buffers = self._buffers | self.layout.buffer_list.unpack(update.buffers)
         self._frozen |= self.layout.frozen_list.unpack(update.frozen)
 

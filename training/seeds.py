@@ -22,6 +22,7 @@ class Use(IntEnum):
     CODE = 8
     STRAGGLERS = 9
     LOSS_SAMPLE = 10
+    LOCAL_STEP = 11
 
 
 @functools.lru_cache(maxsize=2**14)  # a round's seeds were the round before's `next_seed`

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from ..codec.parallel import use_threads
 from ..common.cores import usable_cores
 from ..common.errors import InputError
 from ..tasks import Task
@@ -25,11 +26,17 @@ class Setup:
     dataset: Any
     samples: int
 
+    def floor(self, config: Config) -> float:
+        """The least of the mean width that a block gets. Only to plain SGD is all error alike."""
+        plain = config.train.optimizer == "sgd" and type(self.task).optimizer is Task.optimizer
+        return 0.0 if plain else 0.5
+
 
 def set_threads(wanted: int | None = None) -> None:
     """What the user asks for, by flag or by OMP_NUM_THREADS; or else no more than this process may use."""
     if wanted or "OMP_NUM_THREADS" not in os.environ:
         torch.set_num_threads(wanted or min(torch.get_num_threads(), usable_cores()))
+    use_threads(torch.get_num_threads())
 
 
 def check_device(device: str) -> None:

@@ -9,7 +9,6 @@ from typing import Any
 import torch
 
 from ..common.errors import InputError, RunError
-from .config import EXACT
 from .description import Description, first_difference
 from .noise import NoiseEstimate
 from .trainer import Trainer
@@ -24,7 +23,7 @@ class State:
 def capture(trainer: Trainer, *, copy: bool) -> State:
     """Without `copy`, the tensors are the trainer's own, and it must not step until they are written."""
     tensors = {"parameters": trainer.parameters}
-    if trainer.downlink.bits != EXACT:
+    if not trainer.downlink.exact:
         tensors["replica"] = torch.from_numpy(trainer.downlink.replica)
     tensors |= {f"frozen/{name}": tensor for name, tensor in trainer.layout.frozen.items()}
     tensors |= {f"buffers/{name}": tensor for name, tensor in trainer.layout.buffers().items()}
@@ -56,7 +55,7 @@ def restore(trainer: Trainer, state: State) -> None:
     if difference := first_difference(saved, trainer.description, owner="today's"):
         raise InputError(difference)
     if (was := values["optimizer_kind"]) != trainer.optimizer.kind:
-        raise InputError(f"it was trained with {was}, and train.optimizer is {trainer.optimizer.kind}.")
+        raise InputError(f"it was trained with {was}, and [train] now gives {trainer.optimizer.kind}.")
     trainer.parameters.copy_(tensors["parameters"])
     for group, members in (("frozen", trainer.layout.frozen), ("buffers", trainer.layout.buffers())):
         for name, tensor in members.items():

@@ -55,6 +55,13 @@ class EmptyStreak:
             )
         return double
 
+    def check_end(self, steps: int) -> None:
+        """After the last round: raise RunError if the run made no step, or ended with its workers failing."""
+        if self.failing or (self.length and not steps):
+            raise self.error()
+        if not steps:
+            raise RunError("no round has had a usable gradient. Raise train.rounds to try again.")
+
     @property
     def failing(self) -> bool:
         """Whether the workers are failing outright, as opposed to being late."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -10,9 +9,12 @@ from ..planner import code
 from ..planner.code import FloatArray, IntArray
 from ..planner.deadline import candidates, choose_deadline
 from ..planner.latency import BoolArray, late_curve, late_probability
+from ..planner.loads import split_evenly
 from ..planner.planning import allocate, resolve_eta
 from ..planner.schemes import SCHEMES
+from .balancer import Balance
 from .config import Config
+from .distortion import Distortion
 from .history import History
 
 KNOWN = 3  # responses before a worker is judged
@@ -27,7 +29,9 @@ class Terms:
     names: tuple[str, ...]
     deadline: float
     batches: IntArray
-    bits: IntArray
+    bits: FloatArray
+    settled: bool  # or else the widths are whole, and an allocator may divide their sum anew
+    down_bits: float
     p: FloatArray
     phi: FloatArray  # with η
     noise: FloatArray  # ν / b
@@ -49,35 +53,49 @@ class Conditions:
     shortest: float  # for a chosen one
     overhead: float  # the master's own seconds a round
     nu: float | None
-
-
-def split_evenly(total: int, parts: int) -> IntArray:
-    return np.array(total // parts + (np.arange(parts) < total % parts), dtype=np.int64)
+    max_variance: float
 
 
 class Negotiator:
     def __init__(
-        self, config: Config, dimension: int, samples: int, min_batch: int, histories: Mapping[str, History]
+        self,
+        config: Config,
+        distortion: Distortion,
+        samples: int,
+        min_batch: int,
+        histories: Mapping[str, History],
     ) -> None:
         self.config, self.min_batch, self.histories = config, min_batch, histories
         self.scheme = SCHEMES[config.coding.scheme]
         self.given_p: Mapping[str, float] | None = None  # at a fixed deadline, in place of estimates
-        self.codec = config.coding.uplink()
-        self.variance = partial(self.codec.variance, dimension=dimension)
-        self.phi = {bits: self.variance(bits) for bits in self.codec.widths}
+        self.widths, self.variance = distortion.codec.widths, distortion.at
         default_eta = "balanced" if config.coding.codec == "qsgd" else 1.0
         self.eta = default_eta if config.coding.eta is None else config.coding.eta
         self.full = config.train.batch_size == "full"
         self.total_batch = samples if config.train.batch_size == "full" else config.train.batch_size
 
-    def draft(self, names: Sequence[str], conditions: Conditions, previous: Terms | None = None) -> Terms:
-        """Terms with even batches, and with the previous widths if the workers are the same."""
-        names = tuple(names)
-        batches = np.maximum(split_evenly(self.total_batch, len(names)), self.min_batch)
-        if previous and previous.names == names:
-            bits = previous.bits
+    def draft(
+        self,
+        names: Sequence[str],
+        conditions: Conditions,
+        previous: Terms | None,
+        balance: Balance | None = None,
+    ) -> Terms:
+        """Without a `balance` the batches are even. Widths that it leaves open stay as they were."""
+        names, coding = tuple(names), self.config.coding
+        if balance:
+            batches = np.array([balance.batches[name] for name in names])
         else:
-            bits = split_evenly(round(self.config.coding.mean_bits * len(names)), len(names))
+            batches = np.maximum(split_evenly(self.total_batch, len(names)), self.min_batch)
+        settled = True
+        if balance and balance.bits:
+            bits = np.array([balance.bits[name] for name in names])
+        elif coding.mean_bits < self.widths[0]:
+            bits = np.full(len(names), coding.mean_bits)
+        elif previous and previous.names == names and not previous.settled:
+            bits, settled = previous.bits, False
+        else:
+            bits, settled = split_evenly(round(coding.mean_bits * len(names)), len(names)) * 1.0, False
         if not self.scheme.counts_noise:
             noise = np.zeros(len(names))
         elif self.full or conditions.nu is None:
@@ -85,10 +103,11 @@ class Negotiator:
             noise = np.ones(len(names))
         else:
             noise = conditions.nu / batches
-        unknown = np.zeros(len(names))
-        return self.with_batches(
-            Terms(names, 0.0, batches, bits, unknown, unknown, noise), batches, conditions
-        )
+        unknown, down_bits = np.zeros(len(names)), balance.down_bits if balance else coding.mean_down_bits
+        if balance:
+            conditions = replace(conditions, max_variance=balance.max_variance)
+        terms = Terms(names, 0.0, batches, bits, settled, down_bits, unknown, unknown, noise)
+        return self.with_batches(terms, batches, conditions)
 
     def with_batches(self, terms: Terms, batches: IntArray, conditions: Conditions) -> Terms:
         """The deadline, and p, for these batches."""
@@ -107,33 +126,32 @@ class Negotiator:
 
     def allocate_bits(self, terms: Terms) -> Terms:
         """Wider uploads take longer, so new widths stand only if they still win with p estimated for them."""
-        if not self.scheme.allocates_bits:
+        if terms.settled or not self.scheme.allocates_bits:
             return terms
         bits = allocate(
             terms.p,
             int(terms.bits.sum()),
             variance=self.variance,
-            widths=self.codec.widths,
+            widths=self.widths,
             eta=self._eta(terms.p, terms.bits),
             allocator=self.config.coding.allocator,
             noise=terms.noise,
         )
         if (bits == terms.bits).all():
             return terms
-        changed = self._estimate(replace(terms, bits=bits))
+        changed = self._estimate(replace(terms, bits=bits.astype(np.float64)))
         return changed if changed.utility > terms.utility * WORTH_CHANGING else terms
 
     def _times(self, terms: Terms) -> list[tuple[FloatArray, BoolArray]]:
-        return [
-            self.histories[name].times(int(batch), int(bits))
-            for name, batch, bits in zip(terms.names, terms.batches, terms.bits, strict=True)
-        ]
+        loads = zip(terms.names, terms.batches, terms.bits, strict=True)
+        seen = [self.histories[name].times(batch, bits, terms.down_bits) for name, batch, bits in loads]
+        return [(np.maximum(times, 0.0), answered) for times, answered in seen]
 
-    def _eta(self, p: FloatArray, bits: IntArray) -> float:
+    def _eta(self, p: FloatArray, bits: FloatArray) -> float:
         return resolve_eta(self.eta, p, float(bits.mean()), self.variance)
 
     def _true_phi(self, terms: Terms) -> FloatArray:
-        return np.array([self.phi[bits] for bits in terms.bits])
+        return np.array([self.variance(bits) for bits in terms.bits])
 
     def _estimate(self, terms: Terms) -> Terms:
         model = self.config.cluster.latency_model
@@ -153,6 +171,6 @@ class Negotiator:
             self._true_phi(terms),
             np.zeros_like(terms.noise) if self.full else terms.noise,
             overhead=conditions.overhead,
-            max_variance=cluster.max_variance,
+            max_variance=conditions.max_variance,
         )
         return max(best, conditions.shortest)

@@ -13,12 +13,13 @@ from ..tasks import Task
 from ..tasks.loading import explain, users_code
 from .assigner import Assigner
 from .assignment import RoundPlan
-from .config import Config
+from .config import EXACT, Config
 from .description import Description, describe_setup, describe_tensors, first_difference
+from .distortion import Distortion
 from .downlink import Downlink, Update
 from .layout import Bytes, Layout, average_buffers, unpack_flags
 from .noise import Arrival, NoiseEstimate
-from .optimizer import Optimizer
+from .optimizer import Optimizer, OuterOptimizer
 from .round import Outcome, Round
 from .sampling import partition_sizes
 from .setup import Setup, new_model, set_up
@@ -62,15 +63,21 @@ class Trainer:
             parameter.data = part.copy_(parameter.detach())
         self.accumulator = torch.zeros_like(self.parameters)
         self._gradients = list(layout.views(self.accumulator))
-        self.optimizer = Optimizer(self.setup, config.train)
+        self.optimizer = (OuterOptimizer if config.train.local_steps > 1 else Optimizer)(
+            self.setup, config.train
+        )
 
-        self.codec = config.coding.uplink()
-        self.downlink = Downlink(self.parameters, config.coding.downlink_bits, config.train.seed)
+        floor = self.setup.floor(config)
+        self.distortion = Distortion(config, layout.size, floor)
+        self.codec = self.distortion.codec
+        self.downlink = Downlink(
+            self.parameters, config.train.seed, floor, exact=config.coding.downlink_bits == EXACT
+        )
         self.codec.warm()
         self.downlink.codec.warm()
         self.noise = NoiseEstimate()
         sizes = partition_sizes(config, self.setup.samples, layout.min_batch)
-        self.assigner = Assigner(config, layout.size, sizes, layout.min_batch)
+        self.assigner = Assigner(config, self.distortion, sizes, layout.min_batch)
 
     @property
     def rounds_done(self) -> int:
@@ -87,6 +94,7 @@ class Trainer:
         for name, response in closed.responses.items():
             self.assigner.observe(name, response)
         step = self._step(closed.plan, closed.uploads)
+        self.assigner.down_bits = 0.0 if step.loss is None else closed.plan.down_bits
         closed.uploads.clear()  # or they would still be held while the next round's arrive
         return step
 
@@ -96,8 +104,9 @@ class Trainer:
             self.optimizer.end_round()
             return Step(self.downlink.stand_still())
 
-        if self.config.train.clip and norm > self.config.train.clip:
-            self.accumulator *= self.config.train.clip / norm
+        self.distortion.sample(plan.round, self.accumulator.numpy())
+        if (clip := self.optimizer.train.clip) and norm > clip:
+            self.accumulator *= clip / norm
         flags = [unpack_flags(upload.used, len(self._gradients)) for upload in uploads.values()]
         for (parameter, gradient), used in zip(self._gradients, zip(*flags, strict=True), strict=True):
             parameter.grad = gradient if any(used) else None  # else it holds only the quantizer's noise
@@ -114,7 +123,7 @@ class Trainer:
         try:
             if not math.isfinite(energy(self.parameters)):
                 raise NonFiniteError
-            update = self.downlink.publish(buffers, scratch=self.accumulator.numpy())
+            update = self.downlink.publish(plan.down_bits, buffers, scratch=self.accumulator.numpy())
         except NonFiniteError:
             raise ModelLost(
                 f"the parameters are not finite after round {plan.round}. Lower train.lr, or set train.clip."

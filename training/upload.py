@@ -18,7 +18,7 @@ class Upload:
     energy: float  # ‖gradient‖² before quantizing
 
 
-def check_upload(upload: Upload, bits: int, codec: Codec, layout: Layout) -> None:
+def check_upload(upload: Upload, bits: float, codec: Codec, layout: Layout) -> None:
     """Raise PayloadError, or its subclass NonFiniteError, unless the upload is whole and usable."""
     codec.check(upload.payload, bits, layout.size)
     unpack_flags(upload.used, len(layout.trainable))

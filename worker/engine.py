@@ -1,5 +1,6 @@
 """The part of a worker that holds torch: messages in, arithmetic, messages out. Nothing here is async."""
 
+import gc
 import logging
 import time
 from collections.abc import Callable
@@ -34,6 +35,7 @@ def prepare(settings: Settings) -> None:
     if settings.task:
         find_task(settings.task)
     check_device(settings.device)
+    gc.freeze()  # or a full collection would walk all of torch, and make this worker late
 
 
 class Engine:
@@ -67,9 +69,7 @@ class Engine:
     def apply(self, header: pb.Update.Header, parts: list[memoryview]) -> bool:
         """Whether the replica is now the master's."""
         values, buffers, frozen = parts
-        update = Update(
-            header.version, header.snapshot, values, buffers, frozen, header.shrink, header.checksum
-        )
+        update = Update(header.version, header.snapshot, values, buffers, frozen, header.checksum)
         try:
             self.computer.replica.apply(update)
         except OutOfStep as error:

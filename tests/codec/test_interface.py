@@ -36,7 +36,7 @@ def test_bad_buckets_are_refused(name, bucket):
 
 @pytest.mark.parametrize(
     ("name", "bits", "span"),
-    [("rotated", 0, "1 to 8"), ("rotated", 9, "1 to 8"), ("rotated", 2.5, "1 to 8"), ("qsgd", 1, "2 to 32")],
+    [("rotated", 0, "0.0625 to 8"), ("rotated", 9, "to 8"), ("qsgd", 2.5, "2 to 32"), ("qsgd", 1, "2 to 32")],
 )
 def test_a_bad_width_names_the_range(name, bits, span):
     with pytest.raises(ValueError, match=span):
@@ -72,7 +72,7 @@ def test_every_width_is_packed(codec, length):
     norms = -(-length // 100) if codec.bucket else min(length, 1)
     for bits in codec.widths:
         body = {
-            "rotated": blocks * (4 + 128 * bits),
+            "rotated": blocks * (5 + 128 * bits),
             "qsgd": 4 * norms + (length * bits + 7) // 8,
             "sign": 4 + (length + 7) // 8,
             "none": 4 * length,

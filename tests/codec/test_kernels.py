@@ -11,9 +11,12 @@ import numpy as np
 import pytest
 
 import gradcode.codec
-from gradcode.codec import NAMES, get, plain_kernels, qsgd_kernels, rotated_kernels
+from gradcode.codec import NAMES, get, plain_kernels, qsgd_kernels, rotated_kernels, widths
 
 KERNELS = [
+    widths.share_bits,
+    widths.draw_widths,
+    rotated_kernels.measure,
     rotated_kernels.encode,
     rotated_kernels.accumulate,
     qsgd_kernels.encode,
@@ -22,7 +25,7 @@ KERNELS = [
 ]
 
 # Of the payloads, then of what they decode to. If one changes, so must the format's version.
-GOLDEN = "3033c39c517f6c7da110d87c 94cced566127feda6b9d0e2b"
+GOLDEN = "4ca4a99711445ae0e8ebc8c7 7885ac4b59b54dcdbccc13cc"
 
 
 def digests():
@@ -31,8 +34,8 @@ def digests():
     x = np.ldexp(whole.astype(np.float32), np.repeat([-15, -30, 0, -149, 112, -70, 60, -9], 1024)[:8000])
     x[2048:3072] = 0
     codec, sent, received = get("rotated"), hashlib.sha256(), hashlib.sha256()
-    for bits in codec.widths:
-        payload, out = codec.encode(x, bits, 2**63 + bits), x / 4
+    for bits in (0.5, *codec.widths):
+        payload, out = codec.encode(x, bits, 2**63 + int(bits)), x / 4
         codec.accumulate(payload, out, 0.3)
         sent.update(payload)
         received.update(codec.decode(payload).tobytes() + out.tobytes())

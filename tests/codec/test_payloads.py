@@ -29,7 +29,7 @@ DAMAGE = {
     "codec": (lambda p: patched(p, 2, "B", 99), "unknown codec"),
     "no bits": (lambda p: patched(p, 3, "B", 0), "0 bits"),
     "many bits": (lambda p: patched(p, 3, "B", 33), "33 bits"),
-    "bucket": (lambda p: patched(p, 4, "<I", 9), "bucket 9"),
+    "bucket": (lambda p: patched(p, 4, "<I", 9 << 16), "bucket 589824|has 10 bits"),
     "giant": (lambda p: patched(p, 8, "<Q", 2**64 - 1), "18,446,744,073,709,551,615"),
     "nan": (lambda p: patched(p, 24, "<f", np.nan), "non-finite"),
     "signalling nan": (lambda p: patched(p, 24, "<I", 0x7F800001), "non-finite"),

@@ -80,7 +80,9 @@ def test_expected_length_agrees_with_sampling():
     times, means = candidates(10), [0.02, 0.1, 0.5]
     slowest = 0.05 + np.random.default_rng(0).exponential(means, (100_000, 3)).max(axis=1)
     sampled = [np.minimum(slowest, deadline).mean() for deadline in times]
-    np.testing.assert_allclose(expected_length(times, exponential_curves(times, means)), sampled, rtol=0.01)
+    np.testing.assert_allclose(
+        expected_length(times, 1 - np.prod(1 - exponential_curves(times, means), axis=0)), sampled, rtol=0.01
+    )
 
 
 @pytest.mark.parametrize("max_variance", [1.1, 2, 1000])

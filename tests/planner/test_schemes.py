@@ -88,6 +88,12 @@ def test_od_is_a_simple_regular_graph_with_least_squares_weights(k, d, seed):
         assert_allclose(built.alpha[here] @ (counted(built, here, p) - 1), 0, atol=1e-9)
 
 
+def test_od_spreads_its_edges_where_double_ones_cannot_be_avoided():
+    built, _ = build("od", k=50, n=5, d=20)
+    assert (built.alpha.sum(axis=0) == 20).all()
+    assert len(np.unique(built.alpha, axis=0)) == 10
+
+
 def test_sgc_gives_each_partition_to_d_workers_with_the_papers_coefficient():
     built, p = build("sgc", n=600, d=3)
     assert ((built.alpha > 0).sum(axis=0) == 3).all()

@@ -115,7 +115,7 @@ def folder(tmp_path):
     [
         (Regression(hidden=9), [], r"its model has parameter \"0.weight\" of shape \[8, 4\]"),
         (Regression(samples=100), [], "its data set has 101 samples and today's has 100"),
-        (Regression(), ["train.optimizer=adam"], "trained with SGD, and train.optimizer is Adam"),
+        (Regression(), ["train.optimizer=adam"], "trained with SGD, and .train. now gives Adam"),
     ],
 )
 def test_another_model_data_set_or_optimizer_is_refused_and_nothing_changes(folder, task, settings, message):

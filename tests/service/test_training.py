@@ -31,7 +31,7 @@ def test_the_demo_learns_digits_with_stragglers_and_few_bytes(cluster):
     for record in rounds:
         assert sum(worker["share"] for worker in record["workers"]) == pytest.approx(1)
         assert sum(worker["batch"] for worker in record["workers"]) == 128
-        assert sum(worker["bits"] for worker in record["workers"]) == 3 * len(record["workers"])
+        assert sum(worker["bits"] for worker in record["workers"]) <= 3 * len(record["workers"])
 
     weights = [sum(w["share"] * w["on_time"] / (1 - w["p"]) for w in r["workers"]) for r in rounds]
     assert np.mean(weights) == pytest.approx(1, abs=0.2)  # the tight bounds are checked on a virtual clock

@@ -113,6 +113,7 @@ def test_a_link_that_goes_dead_without_a_word_is_noticed(master, cluster):
 def test_cut_off_mid_upload_then_too_slow_for_the_updates_then_too_few(cluster):
     address, task = free_address(), "toys:Wide"
     settings = ["task.size=15000", "cluster.deadline=250ms", "cluster.min_workers=2", "train.lr=1e-3"]
+    settings += ["coding.bits=3", "coding.downlink_bits=3"]  # or the plan would make them fit the link
     master = cluster.master(FOR_EVER, *settings, task=task, listen=address)
     with Relay(address) as link:
         steady = cluster.worker(address, "a", "--delay", "0.01,0", task=task)

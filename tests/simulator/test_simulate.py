@@ -5,6 +5,7 @@ import math
 import signal
 
 import pytest
+import toys
 from cluster import TESTS, until
 from typer.testing import CliRunner
 
@@ -95,6 +96,28 @@ def test_only_what_is_new_or_damaged_runs_again(tmp_path):
     assert sweep(tmp_path, seeds=3) == (more, 1)
     other, count = sweep(tmp_path, "coding.bits=2")
     assert count == 2 and other.final_loss != first.final_loss
+
+
+class Picky(toys.Regression):
+    """Raises once it has diverged, as torch.distributions does, and while it is short of memory."""
+
+    short = False
+
+    def loss(self, model, batch):
+        loss = super().loss(model, batch)
+        if not loss < 1e6 or (Picky.short and loss.requires_grad):
+            raise ValueError("no good")
+        return loss
+
+
+def test_a_tasks_exception_fails_one_run_and_is_not_remembered(tmp_path, monkeypatch):
+    monkeypatch.setattr(toys, "Picky", Picky, raising=False)
+    assert all(
+        "no good" in error for error in sweep(tmp_path, "task.name=toys:Picky", "train.lr=20")[0].errors
+    )
+    for Picky.short in (True, False):
+        result, count = sweep(tmp_path, "task.name=toys:Picky", "train.lr=0.002")
+        assert count == 2 and all(result.errors) == Picky.short
 
 
 def test_an_edit_to_the_task_makes_its_runs_stale(tmp_path, monkeypatch):

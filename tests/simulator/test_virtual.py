@@ -164,6 +164,25 @@ def test_a_replay_under_a_longer_deadline_continues_the_latencies_that_were_cut_
     assert predicted.seconds == pytest.approx(truth.seconds, rel=0.15)
 
 
+def test_a_worker_that_never_made_the_deadline_is_replayed_from_its_trial_work(tmp_path):
+    cluster = Delays(((0.1, 0.02),) * 3 + ((0.6, 0.05),))
+    simulate(tmp_path / "a", "adaptive", cluster, "train.rounds=100", "cluster.deadline=0.3")
+    longer = ("train.rounds=100", "cluster.deadline=2")
+    truth, _ = simulate(tmp_path / "b", "adaptive", cluster, *longer)
+    predicted, _ = simulate(tmp_path / "c", "adaptive", load_replay(tmp_path / "a"), *longer)
+    assert predicted.seconds == pytest.approx(truth.seconds, rel=0.1)
+
+
+def test_a_replay_scales_the_time_that_the_load_explains(tmp_path):
+    line = json.loads(record(1, 1.0, [("a", 1.0, "on_time")]))
+    line["workers"][0] |= {"compute": 0.64, "upload": 0.3}  # for 64 samples and 3 bits
+    (tmp_path / "rounds.jsonl").write_text(json.dumps(line) + "\n")
+    result, _ = simulate(
+        tmp_path / "b", "mean", load_replay(tmp_path), "train.batch_size=32", "coding.bits=1"
+    )
+    assert result.seconds == pytest.approx(60 * (0.06 + 0.32 + 0.1))
+
+
 def record(number, seconds, workers, idle=()):
     workers = [
         {
@@ -214,6 +233,16 @@ def test_a_file_that_cannot_be_replayed_is_refused(tmp_path, text, complaint):
     (tmp_path / "rounds.jsonl").write_text(text)
     with pytest.raises(InputError, match=complaint):
         load_replay(tmp_path)
+
+
+def test_workers_without_partitions_leave_their_batch_to_the_others(tmp_path):
+    _, rounds = simulate(tmp_path, "sgc", PaperModel(10), "coding.partitions=3", "cluster.deadline=2")
+    assert all(len(r.workers) <= 6 and sum(w.batch for w in r.workers) == 128 for r in rounds)
+
+
+def test_a_run_without_a_step_has_failed(tmp_path):
+    result, _ = simulate(tmp_path, "mean", UNEQUAL, "cluster.deadline=0.01")
+    assert result.final_loss is None and "miss the deadline" in result.error
 
 
 def test_a_run_that_diverges_is_a_result(tmp_path):

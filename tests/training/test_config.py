@@ -79,7 +79,7 @@ def test_workers_read_back_the_same_config(tmp_path):
             "cluster.deadline (9 s) is longer than cluster.max_deadline",
         ),
         ('[coding]\ncodec = "qsgd"\nbits = 1', "coding.bits is 1, and the codec qsgd takes 2 to 32."),
-        ("[coding]\ndownlink_bits = 16", "coding.downlink_bits must be from 1 to 8, or 32, not 16."),
+        ("[coding]\ndownlink_bits = 16", "coding.downlink_bits must be from 0.0625 to 8, or 32, not 16."),
         ("[coding]\nbucket = 512", 'coding.bucket is for the codec "qsgd"'),
         ("[train]\ntwo_track = 1", 'train.two_track is for "adam"'),
         ("[task]\nsince = 2020-01-01", "task.since"),

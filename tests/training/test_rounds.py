@@ -16,7 +16,7 @@ from toys import Regression
 from gradcode.planner.code import intervals
 from gradcode.training.assignment import Response, Work
 from gradcode.training.config_file import load_config
-from gradcode.training.downlink import Update, UpdateLog
+from gradcode.training.downlink import Downlink, Update, UpdateLog, drift
 from gradcode.training.replica import OutOfStep
 from gradcode.training.round import Outcome, Round
 from gradcode.training.sampling import Sampler
@@ -188,7 +188,7 @@ def test_quantizer_seeds_differ_by_worker_round_and_run_but_repeat_with_the_run(
 
 
 @pytest.mark.parametrize("codec", ["rotated", "qsgd"])
-@pytest.mark.parametrize("bits", [1, 3])
+@pytest.mark.parametrize("bits", [0.5, 1, 3])
 def test_the_replica_closes_in_on_the_parameters(codec, bits):
     local = Local(
         Regression(hidden=400), f"coding.codec={codec}", f"coding.downlink_bits={bits}", "train.lr=1e-3"
@@ -196,9 +196,22 @@ def test_the_replica_closes_in_on_the_parameters(codec, bits):
     local.run(5)
     downlink = local.trainer.downlink
     gap = np.linalg.norm(downlink.parameters - downlink.replica)
-    for _ in range(20):
-        local.send(downlink.publish(b"", np.empty_like(downlink.replica)))
+    for _ in range(40):
+        local.send(downlink.publish(bits, b"", np.empty_like(downlink.replica)))
     assert np.linalg.norm(downlink.parameters - downlink.replica) < 0.01 * gap
+
+
+@pytest.mark.parametrize("bits", [0.25, 0.5, 1, 2])
+def test_the_replica_does_not_trail_and_drifts_as_far_as_stated(bits):
+    parameters, step = torch.zeros(40_960), torch.randn(40_960, generator=torch.Generator().manual_seed(0))
+    downlink, gaps = Downlink(parameters, 0, 0.0, exact=False), []
+    for _ in range(400):
+        parameters += step
+        downlink.publish(bits, b"", np.empty_like(downlink.replica))
+        gaps.append(downlink.parameters - downlink.replica)
+    gaps, energy = np.array(gaps[50:]), float(step @ step)
+    assert abs(gaps.mean(axis=0) @ step.numpy() / energy) < 0.05  # in rounds
+    assert 0.6 < np.square(gaps).sum(axis=1).mean() / energy / drift(bits) < 1.6
 
 
 def test_a_replica_that_differs_is_caught_and_mended_by_a_snapshot():
@@ -207,7 +220,7 @@ def test_a_replica_that_differs_is_caught_and_mended_by_a_snapshot():
     local.round()
     replica._values[3] += 1e-3
     with pytest.raises(OutOfStep, match="checksum"):
-        local.send(local.trainer.downlink.publish(b"", np.empty(local.trainer.layout.size, np.float32)))
+        local.send(local.trainer.downlink.publish(3, b"", np.empty(local.trainer.layout.size, np.float32)))
     with pytest.raises(OutOfStep, match="snapshot"):
         replica.load()
     local.send(local.trainer.snapshot())

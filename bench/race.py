@@ -1,0 +1,131 @@
+"""Race gradcode against PyTorch DDP to 85% on Fashion-MNIST, over shaped links between real processes.
+
+    python bench/race.py --scenario wan|slow|lan|churn|wan-100|all [--data DIR] [--only A,B] [--json]
+
+It needs root, for the network namespaces. docs/race.md gives the rules and the results.
+"""
+
+import argparse
+import json
+import math
+import signal
+import sys
+from dataclasses import replace
+from pathlib import Path
+from statistics import median
+
+import torch
+from race_heat import Contestant, Scenario, run_heat
+from race_work import Work
+
+WAN = Scenario((100, 100, 50, 20), (0.025, 0.05, 0.1, 0.5), master_link=1000, long=45)
+SCENARIOS = {
+    "wan": WAN,
+    "slow": replace(WAN, stalls=(0,) * 4, long=25),
+    "lan": Scenario((None,) * 4, (0,) * 4, master_link=None, long=10),
+    "churn": replace(WAN, kill_every=10),
+    "wan-100": replace(WAN, master_link=100),
+}
+CONTESTANTS = {
+    "gradcode": Contestant(),
+    "gradcode-local": Contestant(local_steps=4),
+    "gradcode-paper": Contestant(
+        settings=("coding.scheme=optimal", "coding.codec=qsgd", "coding.downlink_bits=32")
+    ),
+    "ddp-powersgd": Contestant("powersgd-4"),
+    "ddp-fp16": Contestant("fp16"),
+    "ddp": Contestant("plain"),
+}
+
+
+def takes_part(contestant, scenario):
+    """DDP ends when a rank is killed. It has no master either, so that link changes nothing for it."""
+    return not contestant.hook or not (scenario.kill_every or scenario == SCENARIOS["wan-100"])
+
+
+def summarise(heats):
+    seconds = median(heat["seconds"] or math.inf for heat in heats)
+    return {
+        "seconds": seconds if math.isfinite(seconds) else None,
+        "later_accuracy": median(heat["later_accuracy"] or 0.0 for heat in heats),
+        "heats": heats,
+    }
+
+
+def describe(result):
+    def time_of(seconds):
+        return "never" if seconds is None else f"{seconds:.1f} s"
+
+    each = ", ".join(
+        f"{time_of(heat['seconds'])} ({heat['steps'] or heat['error'] or 'limit'})"
+        for heat in result["heats"]
+    )
+    return (
+        f"{time_of(result['seconds']):>8}, later {result['later_accuracy']:.1%}; by seed, with steps: {each}"
+    )
+
+
+def names(known):
+    def parse(text):
+        chosen = list(known) if text == "all" else text.split(",")
+        if unknown := [name for name in chosen if name not in known]:
+            raise argparse.ArgumentTypeError(f'"{unknown[0]}" is not one of {", ".join(known)}')
+        return chosen
+
+    return parse
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--scenario", type=names(SCENARIOS), default="all", metavar="NAME,...")
+    parser.add_argument("--only", type=names(CONTESTANTS), default="all", metavar="CONTESTANT,...")
+    parser.add_argument("--data", type=Path, default=Path("data"), help="the folder that holds fashion-mnist")
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument(
+        "--limit", type=float, default=1200, help="seconds after which a contestant is stopped"
+    )
+    parser.add_argument("--long", type=float, help="in place of the scenario's fixed longer time")
+    parser.add_argument(
+        "--set", action="append", default=[], metavar="KEY=VALUE", help="for gradcode's master"
+    )
+    parser.add_argument("--rank", type=int, default=4, help="PowerSGD's")
+    parser.add_argument("--logs", type=Path, help="keep each heat's logs and rounds.jsonl under this folder")
+    parser.add_argument("--json", action="store_true", help="print JSON, with every curve")
+    options = parser.parse_args()
+    if min(options.seeds, options.rank) < 1:
+        parser.error("--seeds and --rank must be at least 1")
+    if not (root := options.data.resolve() / "fashion-mnist").is_dir():
+        parser.error(f"{root} does not exist. docs/development.md says where it comes from")
+
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))  # so that the namespaces are removed
+    torch.set_num_threads(1)
+    task, results = Work(str(root)), {}
+    contestants = CONTESTANTS | {"ddp-powersgd": Contestant(f"powersgd-{options.rank}")}
+    for place in options.scenario:
+        scenario = replace(SCENARIOS[place], long=options.long or SCENARIOS[place].long)
+        results[place] = {"later_seconds": scenario.long, "contestants": {}}
+        for name in (name for name in options.only if takes_part(contestants[name], SCENARIOS[place])):
+            contestant = replace(contestants[name], settings=(*contestants[name].settings, *options.set))
+            heats = [
+                run_heat(
+                    scenario,
+                    contestant,
+                    seed,
+                    task,
+                    options.limit,
+                    options.logs and options.logs / f"{place}-{name}-{seed}",
+                )
+                for seed in range(options.seeds)
+            ]
+            result = results[place]["contestants"][name] = summarise(heats)
+            print(
+                f"{place:8}{name:15}{describe(result)}",
+                file=sys.stderr if options.json else sys.stdout,
+                flush=True,
+            )
+    if options.json:
+        print(json.dumps(results))
+
+
+if __name__ == "__main__":
+    main()

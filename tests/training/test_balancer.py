@@ -1,0 +1,157 @@
+"""Batches and widths that fit the workers, on a virtual clock."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+from virtual import calibration, new_assigner
+
+from gradcode.planner.loads import Problem, Worker
+from gradcode.training.assignment import Response
+
+
+def steady(rng):
+    return rng.exponential(0.001)
+
+
+@dataclass
+class Machine:
+    per_sample: float = 0.001
+    per_bit: float = 0.0
+    stall: object = steady
+
+    def respond(self, rng, work):
+        phases = np.array(
+            [0.004 + self.per_sample * work.batch, self.per_bit * work.bits, self.per_bit * work.down_bits]
+        )
+        phases = (phases + 0.001) * rng.lognormal(0, 0.03, 3)
+        return Response(work, phases.sum() + self.stall(rng), True, *phases)
+
+
+def run(assigner, machines, rounds, first=1, nu=100.0):
+    rng = np.random.default_rng(first)
+    assigner.overhead, history = 0.005, []
+    for number in range(first, first + rounds):
+        plan, times = assigner.plan(number, list(machines), (), nu), {}
+        for name, work in {**plan.assignments, **plan.trials}.items():
+            response = machines[name].respond(rng, work)
+            if work.share:
+                times[name] = response.seconds
+            assigner.observe(
+                name, response if response.on_time or not work.share else Response(work, work.deadline)
+            )
+        assigner.down_bits = plan.down_bits
+        assert sum(work.batch for work in plan.assignments.values()) == 256
+        history.append((plan, times))
+    return history
+
+
+def balanced(*settings):
+    return new_assigner("train.batch_size=256", *settings)
+
+
+def loads(plan):
+    return {name: (work.batch, work.bits) for name, work in plan.assignments.items()}, plan.down_bits
+
+
+def changes(history):
+    return sum(loads(a) != loads(b) for (a, _), (b, _) in itertools.pairwise(history))
+
+
+def length(history):
+    return np.mean([min(max(times.values()), plan.deadline) for plan, times in history])
+
+
+@pytest.mark.parametrize("deadline", ["auto", "0.15", "60"])
+def test_batches_follow_speed_so_a_slow_worker_is_on_time_with_a_small_one(deadline):
+    machines = {"a": Machine(), "b": Machine(), "c": Machine(0.002), "slow": Machine(0.01)}
+    history = run(balanced(f"cluster.deadline={deadline}"), machines, 300)[100:]
+    assert length(history) < 1.25 * (256 / 2600 + 0.007)  # all finishing together; even batches take 0.65
+    assert np.mean([times["slow"] <= plan.deadline for plan, times in history]) > 0.9
+    assert 5 <= history[-1][0].assignments["slow"].batch <= 12
+    assert changes(history) <= 1
+
+
+def test_equal_workers_on_fast_links_keep_even_batches_and_three_bits():
+    history = run(balanced(), {name: Machine() for name in "abcd"}, 200)
+    assert all(loads(plan) == (dict.fromkeys("abcd", (64, 3)), 3) for plan, _ in history)
+
+
+def test_slow_links_get_fewer_bits_unless_the_user_has_set_them():
+    machines = {"a": Machine(0.0002, 0.01), "b": Machine(0.0002, 0.01), "c": Machine(0.0002, 0.02)}
+    free = run(balanced(), machines, 200)[100:]
+    fixed = run(balanced("coding.bits=3", "coding.downlink_bits=3"), machines, 200)[100:]
+    (widths, down), (set_widths, set_down) = loads(free[-1][0]), loads(fixed[-1][0])
+    assert down < 2 and widths["a"][1] < 3 and widths.get("c", (0, 0))[1] < widths["a"][1]
+    assert set_down == 3 == np.mean([bits for _, bits in set_widths.values()])
+    assert length(free) < 0.75 * length(fixed)
+    assert changes(free) <= 1
+
+
+@pytest.mark.parametrize("deadline", ["auto", "60"])
+def test_it_follows_a_worker_that_becomes_four_times_slower_and_recovers(deadline):
+    assigner, machines = balanced(f"cluster.deadline={deadline}"), {name: Machine() for name in "abcd"}
+    run(assigner, machines, 300)
+    machines["d"].per_sample *= 4
+    history = run(assigner, machines, 150, first=301)[50:]
+    assert all(12 <= plan.assignments["d"].batch <= 24 for plan, _ in history)  # 256 / 13 is 20
+    assert np.mean([times["d"] <= plan.deadline for plan, times in history]) > 0.9
+    machines["d"].per_sample /= 4
+    assert run(assigner, machines, 50, first=451)[-1][0].assignments["d"].batch >= 50
+
+
+@pytest.mark.parametrize(
+    "stall",
+    [
+        lambda scale: lambda rng: scale * rng.lognormal(0, 1),
+        lambda scale: lambda rng: scale * (rng.normal(8, 0.8) if rng.random() < 0.3 else rng.normal(1, 0.1)),
+    ],
+    ids=["log-normal", "two humps"],
+)
+def test_it_settles_and_stays_calibrated_whatever_the_stalls_shape(stall):
+    machines = {
+        "a": Machine(0.0005, 0.005, stall(0.02)),
+        "b": Machine(0.0005, 0.005, stall(0.03)),
+        "c": Machine(0.001, 0.01, stall(0.03)),
+        "d": Machine(0.002, 0.005, stall(0.05)),
+    }
+    history = run(balanced(), machines, 2000)[200:]
+    each, total = calibration(history)
+    assert each == pytest.approx(dict.fromkeys(machines, 1), abs=0.1)
+    assert total == pytest.approx(1, abs=0.03)
+    assert np.mean([times[name] > plan.deadline for plan, times in history for name in times]) > 0.1
+    assert changes(history) <= 4
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_chosen_loads_are_near_the_best_of_a_brute_force_search(seed):
+    """Two workers with exponential stalls, for which the price has a closed form."""
+    rng = np.random.default_rng(seed)
+    slopes, means = rng.uniform([2e-4, 0.002, 0.002], [2e-3, 0.02, 0.02], (2, 3)), rng.uniform(0.005, 0.05, 2)
+    widths, phi, lag = (
+        np.array([3.0, 2.0, 1.0]),
+        np.array([0.036, 0.133, 0.571]),
+        np.array([1.02, 1.07, 1.29]),
+    )
+    grid, times = np.linspace(0, 1, 2000), np.linspace(0.001, 0.8, 400)
+
+    def price(batches, up, down):
+        late = np.array(
+            [
+                np.exp(
+                    -np.maximum(times - slopes[i] @ [batches[i], widths[up[i]], widths[down]], 0) / means[i]
+                )
+                for i in (0, 1)
+            ]
+        )
+        there = [i for i in (0, 1) if batches[i]]
+        utility = sum((1 - late[i]) / ((1 + phi[up[i]]) * (1 + 50 / batches[i]) - 1 + late[i]) for i in there)
+        seconds = np.cumsum(1 - np.prod(1 - late[there], axis=0)) * (times[1] - times[0])
+        return ((0.005 + seconds) * lag[down] * (1 + 1 / np.maximum(utility, 1e-12))).min()
+
+    workers = [Worker(slopes[i], grid, np.exp(-grid / means[i])) for i in (0, 1)]
+    chosen, _ = Problem(workers, 128, 1, 50.0, widths, phi, widths, lag, None, 10.0, 0.005, 100.0).solve(None)
+    choices = itertools.product(range(4, 125, 4), itertools.product(range(3), repeat=2), range(3))
+    best = min(price((b, 128 - b), up, down) for b, up, down in choices)
+    assert price(chosen.batches, chosen.up, chosen.down) <= 1.08 * best

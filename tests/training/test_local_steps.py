@@ -1,0 +1,54 @@
+"""Local steps, against the same thing written out in plain PyTorch."""
+
+from functools import partial
+
+import pytest
+import torch
+from local import EXACT, Local, descend
+from toys import Normalised, Odd, Regression
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"), [("sgd", partial(torch.optim.SGD, momentum=0.9)), ("adam", torch.optim.Adam)]
+)
+def test_one_worker_and_a_plain_outer_step_are_ordinary_training(name, kind):
+    settings = ("train.local_steps=4", "train.outer_lr=1", "train.outer_momentum=0", "train.lr=0.01")
+    local = Local(Regression(), *EXACT, *settings, f"train.optimizer={name}", workers=1)
+    local.run(5)
+    expected = descend(Regression(), partial(kind, lr=0.01), 20)
+    torch.testing.assert_close(local.trainer.export().state_dict(), expected.state_dict(), atol=1e-5, rtol=0)
+
+
+def test_the_master_takes_a_nesterov_step_along_the_mean_way_of_the_workers():
+    task, settings = Regression(samples=100), ("train.local_steps=3", "train.momentum=0", "train.clip=0.5")
+    local = Local(task, *EXACT, *settings, "coding.partitions=2", "coding.shuffle=false", workers=2)
+    local.run(4)
+
+    torch.manual_seed(0)
+    model = task.model()
+    outer = torch.optim.SGD(model.parameters(), 0.7, 0.5, nesterov=True)
+    for _ in range(4):
+        ends = [task.model(), task.model()]
+        for own, half in zip(ends, (slice(50), slice(50, 100)), strict=True):
+            own.load_state_dict(model.state_dict())
+            inner = torch.optim.SGD(own.parameters(), 0.05)
+            for _ in range(3):
+                inner.zero_grad()
+                task.loss(own, task.dataset()[half]).backward()
+                torch.nn.utils.clip_grad_norm_(own.parameters(), 0.5)
+                inner.step()
+        for start, a, b in zip(model.parameters(), *(own.parameters() for own in ends), strict=True):
+            start.grad = (start - (a + b) / 2).detach()
+        outer.step()
+    torch.testing.assert_close(local.trainer.export().state_dict(), model.state_dict(), atol=1e-5, rtol=0)
+
+
+def test_buffers_count_every_local_step_and_unused_parameters_stay():
+    local = Local(Normalised(), "train.local_steps=3", "train.lr=0.001")
+    local.run(2)
+    assert local.trainer.export()[0].num_batches_tracked == 6
+    odd = Local(Odd(), "train.local_steps=2", "train.lr=0.001")
+    before = odd.trainer.export()
+    odd.run(3)
+    assert torch.equal(odd.trainer.export().unused, before.unused)
+    assert not torch.equal(odd.trainer.export().scalar, before.scalar)
