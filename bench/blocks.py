@@ -2,7 +2,7 @@
 
     python bench/blocks.py [--data DIR] [--steps N]
 
-Each model trains in one process for N steps of a schedule twice as long, and its next four gradients are encoded.
+Each model trains for N steps of a schedule twice as long, and its next four gradients are encoded.
 """
 
 import argparse
