@@ -86,7 +86,7 @@ def _loss(result):
     error = (
         f" ± {stdev(result.final_loss) / len(result.final_loss) ** 0.5:.3f}" if result.final_loss[1:] else ""
     )
-    return f"{fmean(result.final_loss):.3f}{error}"
+    return f"{fmean(result.final_loss):.3f}{error}" if max(result.final_loss) < 100 else "diverged"
 
 
 def loss_table(results):

@@ -18,10 +18,10 @@ import torch
 from race_heat import Contestant, Scenario, run_heat
 from race_work import Work
 
-WAN = Scenario((100, 100, 50, 20), (0.025, 0.05, 0.1, 0.5), master_link=1000, long=45)
+WAN = Scenario((100, 100, 50, 20), (0.025, 0.05, 0.1, 0.5), master_link=1000, long=40)
 SCENARIOS = {
     "wan": WAN,
-    "slow": replace(WAN, stalls=(0,) * 4, long=25),
+    "slow": replace(WAN, stalls=(0,) * 4, long=20),
     "lan": Scenario((None,) * 4, (0,) * 4, master_link=None, long=10),
     "churn": replace(WAN, kill_every=10),
     "wan-100": replace(WAN, master_link=100),
@@ -32,7 +32,7 @@ CONTESTANTS = {
     "gradcode-paper": Contestant(
         settings=("coding.scheme=optimal", "coding.codec=qsgd", "coding.downlink_bits=32")
     ),
-    "ddp-powersgd": Contestant("powersgd-4"),
+    **{f"ddp-powersgd-{rank}": Contestant(f"powersgd-{rank}") for rank in (2, 4, 8)},
     "ddp-fp16": Contestant("fp16"),
     "ddp": Contestant("plain"),
 }
@@ -88,24 +88,23 @@ def main():
     parser.add_argument(
         "--set", action="append", default=[], metavar="KEY=VALUE", help="for gradcode's master"
     )
-    parser.add_argument("--rank", type=int, default=4, help="PowerSGD's")
     parser.add_argument("--logs", type=Path, help="keep each heat's logs and rounds.jsonl under this folder")
     parser.add_argument("--json", action="store_true", help="print JSON, with every curve")
     options = parser.parse_args()
-    if min(options.seeds, options.rank) < 1:
-        parser.error("--seeds and --rank must be at least 1")
+    if options.seeds < 1:
+        parser.error("--seeds must be at least 1")
     if not (root := options.data.resolve() / "fashion-mnist").is_dir():
         parser.error(f"{root} does not exist. docs/development.md says where it comes from")
 
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))  # so that the namespaces are removed
+    for number in (signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, lambda *_: sys.exit(1))  # so that the namespaces are removed
     torch.set_num_threads(1)
     task, results = Work(str(root)), {}
-    contestants = CONTESTANTS | {"ddp-powersgd": Contestant(f"powersgd-{options.rank}")}
     for place in options.scenario:
         scenario = replace(SCENARIOS[place], long=options.long or SCENARIOS[place].long)
         results[place] = {"later_seconds": scenario.long, "contestants": {}}
-        for name in (name for name in options.only if takes_part(contestants[name], SCENARIOS[place])):
-            contestant = replace(contestants[name], settings=(*contestants[name].settings, *options.set))
+        for name in (name for name in options.only if takes_part(CONTESTANTS[name], SCENARIOS[place])):
+            contestant = replace(CONTESTANTS[name], settings=(*CONTESTANTS[name].settings, *options.set))
             heats = [
                 run_heat(
                     scenario,
@@ -119,7 +118,7 @@ def main():
             ]
             result = results[place]["contestants"][name] = summarise(heats)
             print(
-                f"{place:8}{name:15}{describe(result)}",
+                f"{place:8}{name:16}{describe(result)}",
                 file=sys.stderr if options.json else sys.stdout,
                 flush=True,
             )

@@ -1,6 +1,7 @@
 """One contestant, in one scenario, under one seed."""
 
 import json
+import math
 import os
 import shutil
 import subprocess
@@ -68,7 +69,7 @@ class Heat:
         settings = [
             "task.name=race_work:Work",
             f"task.root={self.task.root}",
-            f"cluster.min_workers={workers}",
+            f"cluster.min_workers={1 if self.scenario.kill_every else workers}",
         ]
         settings += [f"train.batch_size={BATCH}", f"train.lr={RATE}", f"train.momentum={MOMENTUM}"]
         settings += ["train.rounds=1000000", f"train.seed={self.seed}", *self.contestant.settings]
@@ -136,13 +137,14 @@ class Heat:
         give_up, model, curve = time.monotonic() + START_UP, self.task.model(), []
         while not (began := self.began()):
             if (error := self.failure()) or time.monotonic() > give_up:
-                raise SystemExit(f"the contestant did not start: {error}")
+                return [], f"it did not start: {error}"
             time.sleep(0.1)
         while (seconds := time.monotonic() - began) < self.scenario.long and not self.failure():
             self.churn(seconds)
             time.sleep(0.1)
         while True:
             error, seconds = self.failure(), time.monotonic() - began
+            os.setpriority(os.PRIO_PROCESS, 0, 19)  # only idle time goes to scoring
             for step, when, path in self.saved():
                 values = torch.from_numpy(np.fromfile(path, np.float32))
                 torch.nn.utils.vector_to_parameters(values, model.parameters())
@@ -152,6 +154,7 @@ class Heat:
                 if when - began <= self.scenario.long or not reached:
                     curve.append({"step": step, "seconds": when - began, **self.task.evaluate(model)})
                 path.unlink()
+            os.setpriority(os.PRIO_PROCESS, 0, 0)
             if error or seconds > limit or any(point["accuracy"] >= TARGET for point in curve):
                 return curve, error
             self.churn(seconds)
@@ -182,6 +185,7 @@ def run_heat(scenario, contestant, seed, task, limit, keep=None):
         "seconds": reached.get("seconds"),
         "steps": reached.get("step"),
         "later_accuracy": float(np.mean(by_then[-max(1, len(by_then) // 10) :])) if by_then else None,
+        "kills": int(reached.get("seconds", 0) // (scenario.kill_every or math.inf)),  # before the target
         "error": error,
         "curve": curve,
     }

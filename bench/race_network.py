@@ -65,7 +65,7 @@ class Network:
 
     def __exit__(self, *_):
         while self._made:
-            _run("ip", "netns", "delete", self._made.pop())
+            subprocess.run(["ip", "netns", "delete", self._made.pop()])
 
     def _namespace(self, name):
         _run("ip", "netns", "add", f"{self._prefix}-{name}")

@@ -4,6 +4,7 @@ A contestant only saves its parameters now and then, in files named by step and 
 so no clock includes an evaluation.
 """
 
+import math
 import os
 import time
 from pathlib import Path
@@ -15,7 +16,7 @@ from gradcode.tasks.classification import Classification
 
 BATCH, RATE, MOMENTUM = 256, 0.05, 0.9
 MEAN, SPREAD = 72.94, 90.02  # of the training pixels
-EVERY = 10  # steps between saves
+EVERY, LONGEST = 10, 1.0  # steps between saves, and seconds
 
 
 class Standardised(Classification):
@@ -42,13 +43,13 @@ class Work(Standardised):
 
 def record(model, stride=1):
     """Save after every so many steps of any optimizer here. One of its steps stands for `stride`."""
-    folder, steps = Path(os.environ["RACE_FOLDER"]), 0
+    folder, steps, last = Path(os.environ["RACE_FOLDER"]), 0, -math.inf
 
     def save(*_):
-        nonlocal steps
+        nonlocal steps, last
         steps += stride
-        if steps == stride or steps % EVERY < stride:
-            name = f"{steps:07}-{time.monotonic():.4f}"
+        if steps % EVERY < stride or (time.monotonic() > last + LONGEST):
+            name = f"{steps:07}-{(last := time.monotonic()):.4f}"
             with (folder / "partial").open("wb") as file:
                 for parameter in model.parameters():
                     file.write(parameter.detach().numpy().data)

@@ -15,7 +15,7 @@ FLOAT32_MAX = float(np.finfo(np.float32).max)
 STEPS = 2**16  # of a fractional width in one bit
 
 _MAGIC = b"G"
-_VERSION = 1
+_VERSION = 2
 _CODECS = ("none", "qsgd", "rotated", "sign")  # a codec travels as its position here
 _LAYOUT = struct.Struct("<cBBBIQQ")
 HEADER_SIZE = _LAYOUT.size

@@ -1,6 +1,6 @@
 """The protocol's version and limits, and both ends' gRPC options. They must agree, so they live together."""
 
-PROTOCOL = 1
+PROTOCOL = 2
 SERVICE = "gradcode.v1.Master"
 MAX_MESSAGE = 8 * 2**20
 HELLO_TIMEOUT = 10.0  # seconds for the handshake, and again for the first message

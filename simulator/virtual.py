@@ -11,6 +11,7 @@ from ..training.assignment import Response, RoundPlan
 from ..training.config import Config
 from ..training.feedback import Feedback, new_feedback
 from ..training.gradient import GradientComputer
+from ..training.local_steps import LocalSteps, new_local_steps
 from ..training.records import RoundRecord, Traffic, record_round
 from ..training.round import Outcome, Round
 from ..training.setup import set_up
@@ -31,7 +32,7 @@ class VirtualRun:
         self.seconds, self.bits_sent, self.bits_received = 0.0, 0, 0
         self.steps = 0
         self.faults: list[str] = []  # exceptions of the task, each of which cost an upload
-        self._feedback: dict[str, Feedback | None] = {}
+        self._own: dict[str, tuple[Feedback | None, LocalSteps | None]] = {}  # what each worker carries over
         self._trials: dict[str, tuple[float, Response]] = {}  # when each will end
         self.streak = EmptyStreak(config.cluster)
         self._last: tuple[Round, Step, float, Traffic, dict[str, str], list[tuple[str, Response]]] | None = (
@@ -104,10 +105,12 @@ class VirtualRun:
 
     def _answer(self, current: Round, name: str, response: Response) -> None:
         computer = self.computer
-        if name not in self._feedback:
-            kind = self.config.coding.error_feedback
-            self._feedback[name] = new_feedback(kind, computer.codec, self.trainer.layout.size)
-        computer.feedback = self._feedback[name]
+        if name not in self._own:
+            self._own[name] = (
+                new_feedback(self.config.coding.error_feedback, computer.codec, self.trainer.layout.size),
+                new_local_steps(computer.setup, self.config.train, computer.gradient),
+            )
+        computer.feedback, computer.local = self._own[name]
         try:
             upload = computer.compute(response.assignment)
         except NonFiniteError as error:

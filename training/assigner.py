@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from ..planner import code
 from ..planner.code import FloatArray, IntArray
 from ..planner.loads import split_evenly
+from ..planner.pace import DOWN
 from ..planner.schemes import Code, Setting
 from .assignment import Assignment, Response, RoundPlan
 from .balancer import Balancer
@@ -40,6 +41,7 @@ class _Standing:
     shares: FloatArray
     held: dict[int, tuple[tuple[int, ...], tuple[float, ...]]]  # partitions and α, for each row with work
     left_out: dict[str, float]  # p, by name
+    trial_batch: int | None
     proven: bool
 
 
@@ -91,6 +93,8 @@ class Assigner:
     ) -> RoundPlan:
         """`available` workers are in step with the model; `busy` ones still have trial work."""
         standing, names = self._standing, tuple(sorted(available))
+        if standing and standing.terms.down_now != self.down_bits and self._links_count(standing.terms):
+            standing = replace(standing, until=number)
         if self._stale or not standing or standing.available != names or number >= standing.until:
             standing = self._standing = self._replan(number, names, nu)
             self._stale = False
@@ -116,6 +120,9 @@ class Assigner:
             number, terms.deadline, assignments, trials, terms.down_bits, utility, partial(_decode, standing)
         )
 
+    def _links_count(self, terms: Terms) -> bool:
+        return any(self.histories[name].pace.slopes[DOWN] for name in terms.names)
+
     def _assignment(
         self, number: int, name: str, seat: int, standing: _Standing, row: int, share: float
     ) -> Assignment:
@@ -124,7 +131,7 @@ class Assigner:
             round=number,
             partitions=partitions,
             weights=weights,
-            batch=int(terms.batches[row]),
+            batch=int(terms.batches[row]) if share else standing.trial_batch or int(terms.batches[row]),
             bits=float(terms.bits[row]),
             seed=derive(self.config.train.seed, Use.ASSIGNMENT, number, seat),
             next_seed=derive(self.config.train.seed, Use.ASSIGNMENT, number + 1, seat),
@@ -141,7 +148,9 @@ class Assigner:
         starting = max(seen.values()) < KNOWN  # these rounds wait for everyone
         shortest = self._raised[0] if number <= self._raised[1] else 0.0
         deadline = self._set_deadline(available, starting, shortest)
-        conditions = Conditions(deadline, shortest, self.overhead, nu, self.config.cluster.max_variance)
+        conditions = Conditions(
+            deadline, shortest, self.overhead, nu, self.config.cluster.max_variance, self.down_bits
+        )
         previous = self._standing.terms if self._standing else None
 
         # A newcomer's p is a guess, so it does trial work first, unless everyone is new.
@@ -177,7 +186,9 @@ class Assigner:
         if self.negotiator.given_p:
             left_out, lasts, proven = {}, REPLAN_EVERY, True
         until = number + (1 if seated.taking_turns else lasts)
-        return _Standing(available, until, terms, built, built.shares, held, left_out, proven)
+        return _Standing(
+            available, until, terms, built, built.shares, held, left_out, seated.trial_batch, proven
+        )
 
     def _set_deadline(self, available: Sequence[str], starting: bool, shortest: float) -> float | None:
         """The deadline where it is not optimised: the user's own, or a generous one for the first rounds."""

@@ -45,7 +45,7 @@ class Balancer:
         self, names: Sequence[str], total: int, nu: float | None, deadline: float | None, overhead: float
     ) -> Balance | None:
         """None until somebody's speed is known."""
-        names = [name for name in names if self.histories[name].answers()]
+        names = [name for name in names if self.histories[name].measured()]
         if not any(self.histories[name].pace.lines[COMPUTE].slope for name in names):
             return None
         coding, cluster = self.config.coding, self.config.cluster

@@ -55,6 +55,7 @@ class Downlink:
         self.replica = self.parameters if exact else self.parameters.copy()
         self.checksum = checksum(self.replica)
         self.codec = Rotated(floor)
+        self.bits: float = EXACT  # of the newest update
         self._held_back: Float32Array | None = None
 
     def publish(self, bits: float, buffers: Bytes, scratch: Float32Array) -> Update | None:
@@ -74,6 +75,7 @@ class Downlink:
 
     def _hold_back(self, bits: float) -> None:
         """Sending an error again leaves φ times its energy. Under one bit, it must go a part at a time."""
+        self.bits = bits
         if bits >= 1:
             self._held_back = None
             return
@@ -84,11 +86,12 @@ class Downlink:
         self.version += 1
         return Update(self.version, False, b"", b"", checksum=self.checksum)
 
-    def restore(self, version: int, replica: torch.Tensor | None) -> None:
+    def restore(self, version: int, replica: torch.Tensor | None, bits: float) -> None:
         """After the parameters were restored. Without a saved replica, it starts equal to them."""
-        self.version, self._held_back = version, None
+        self.version = version
         if not self.exact:
             self.replica[:] = self.parameters if replica is None else replica.numpy()
+            self._hold_back(bits)
         self.checksum = checksum(self.replica)
 
     def snapshot(self, buffers: Bytes) -> Update:

@@ -22,7 +22,7 @@ from .config import Config
 from .feedback import new_feedback
 from .layout import pack_flags, raw
 from .loader import Loader
-from .local_steps import LocalSteps
+from .local_steps import LocalSteps, new_local_steps
 from .replica import Replica
 from .sampling import Sampler
 from .seeds import Use, derive, seed_globals
@@ -60,7 +60,7 @@ class GradientComputer:
         self.device = next(iter(setup.layout.trainable.values())).device
         self.gradient = torch.zeros(setup.layout.size, dtype=torch.float32, device=self.device)
         self.used = [False] * len(setup.layout.trainable)
-        self._local = LocalSteps(setup, config.train, self.gradient) if config.train.local_steps > 1 else None
+        self.local = new_local_steps(setup, config.train, self.gradient)
         for index, (parameter, part) in enumerate(setup.layout.views(self.gradient)):
             hook: Any = parameter.register_post_accumulate_grad_hook
             hook(partial(self._collect, index, part))
@@ -89,9 +89,7 @@ class GradientComputer:
         """None if the work went stale on the way. Raises NonFiniteError rather than send a NaN."""
         before = self.replica.load()
         total = (
-            self._descend(self._local, work, stale, before)
-            if self._local
-            else self.add_up(work, stale, before)
+            self._descend(self.local, work, stale, before) if self.local else self.add_up(work, stale, before)
         )
         if total is None:
             return None

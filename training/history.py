@@ -17,6 +17,7 @@ from .assignment import Response
 
 ON_TIME_ANSWERS = 200
 LONGEST = 5000
+UNHEARD = 30  # responses
 # A CUSUM test for each factor by which the odds of being late may have changed. A steady worker sets one off
 # less than once in e^12 rounds; a punctual one that stops answering does so in five.
 ODDS_FACTORS = (30.0, 3.0, 1 / 3, 1 / 30)
@@ -100,9 +101,15 @@ class History:
     def answers(self) -> int:
         return int(self.rows[:, ANSWERED].sum())
 
+    def measured(self) -> bool:
+        """Whether there is a recent answer. Late work is given up, and so can never correct a wrong pace."""
+        return bool(self.rows[-UNHEARD:, ANSWERED].any())
+
     def unproven(self, answers: int) -> bool:
-        """Whether it has fewer answers than that, and has not just failed."""
-        return self.answers() < answers and (len(self) < answers or math.isfinite(self.rows[-1, SECONDS]))
+        """Whether it lacks that many answers, or a recent one, and has not just failed."""
+        return (self.answers() < answers or not self.measured()) and (
+            len(self) < answers or math.isfinite(self.rows[-1, SECONDS])
+        )
 
     def times(self, batch: float, bits: float, down_bits: float) -> tuple[FloatArray, BoolArray]:
         """The response times as they would have been with this load, and which of them were answers."""

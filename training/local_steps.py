@@ -20,6 +20,8 @@ class LocalSteps:
         self.train, self.optimizer = train, Optimizer(setup, train)
         self.gradient, self._views = gradient, list(setup.layout.views(gradient))
         self._start = [torch.empty_like(parameter) for parameter, _ in self._views]
+        # A small step would round away in a 16-bit parameter, so each has a float32 stand-in that takes it.
+        self._wide = {p: torch.empty_like(part) for p, part in self._views if p.element_size() < 4}
         self._round = 1
         self._moved: list[bool] = []
 
@@ -27,6 +29,8 @@ class LocalSteps:
     def begin(self, number: int) -> None:
         for start, (parameter, _) in zip(self._start, self._views, strict=True):
             start.copy_(parameter)
+        for parameter, wide in self._wide.items():
+            wide.copy_(parameter)
         for _ in range(number - self._round):  # the schedule follows the rounds, also those that were missed
             self.optimizer.end_round()
         self._round, self._moved = max(number, self._round), [False] * len(self._views)
@@ -38,18 +42,28 @@ class LocalSteps:
             raise NonFiniteError("the gradient of a local step is not finite")
         if self.train.clip and norm > self.train.clip:
             self.gradient *= self.train.clip / norm
+        narrow = {parameter: parameter.data for parameter in self._wide}
         try:
+            for parameter, wide in self._wide.items():
+                parameter.data = wide
             for (parameter, part), flag in zip(self._views, used, strict=True):
                 parameter.grad = part.to(parameter.dtype) if flag else None
             self.optimizer.step(number, utility=math.inf)
         finally:
             for parameter, _ in self._views:
                 parameter.grad = None
+            for parameter, own in narrow.items():
+                self._wide[parameter] = parameter.data
+                parameter.data = own.copy_(parameter.data)
         self._moved = [before or now for before, now in zip(self._moved, used, strict=True)]
 
     @torch.no_grad()
     def end(self) -> list[bool]:
         """Leave start − end in the flat gradient, and return which tensors took a step."""
         for start, (parameter, part) in zip(self._start, self._views, strict=True):
-            part.copy_(start).sub_(parameter)
+            part.copy_(start).sub_(self._wide.get(parameter, parameter))
         return self._moved
+
+
+def new_local_steps(setup: Setup, train: TrainConfig, gradient: torch.Tensor) -> LocalSteps | None:
+    return LocalSteps(setup, train, gradient) if train.local_steps > 1 else None

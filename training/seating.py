@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..planner.loads import SMALLEST
 from .balancer import Balance, Balancer
 from .terms import KNOWN, Conditions, Negotiator, Terms
 
@@ -18,6 +19,7 @@ class Seated(NamedTuple):
     terms: Terms
     left_out: dict[str, float]  # the p of those who get no seat, not even in their turn
     taking_turns: bool = False
+    trial_batch: int | None = None  # None: that of the lightest seat
 
 
 class Seating:
@@ -38,7 +40,9 @@ class Seating:
             evenly = self.evenly(names, conditions, previous)
             if evenly.terms.utility > 2 * terms.utility:
                 return evenly
-        return Seated(terms, {name: 1.0 for name in names if name not in balance.batches})
+        # A trial asks whether the worker could be on time at all, so it is the least that a seat would get.
+        least = max(self.negotiator.min_batch, round(self.negotiator.total_batch / len(names) * SMALLEST))
+        return Seated(terms, {name: 1.0 for name in names if name not in balance.batches}, trial_batch=least)
 
     def _balance(
         self, number: int, names: list[str], conditions: Conditions, changed: bool

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 
 from ..common.errors import InputError, RunError
+from .config import EXACT
 from .description import Description, first_difference
 from .noise import NoiseEstimate
 from .trainer import Trainer
@@ -25,6 +26,8 @@ def capture(trainer: Trainer, *, copy: bool) -> State:
     tensors = {"parameters": trainer.parameters}
     if not trainer.downlink.exact:
         tensors["replica"] = torch.from_numpy(trainer.downlink.replica)
+    if trainer.distortion.energies is not None:
+        tensors["block_energies"] = torch.from_numpy(trainer.distortion.energies)
     tensors |= {f"frozen/{name}": tensor for name, tensor in trainer.layout.frozen.items()}
     tensors |= {f"buffers/{name}": tensor for name, tensor in trainer.layout.buffers().items()}
     histories = {name: torch.from_numpy(history.rows) for name, history in trainer.assigner.histories.items()}
@@ -34,6 +37,7 @@ def capture(trainer: Trainer, *, copy: bool) -> State:
         "optimizer_kind": trainer.optimizer.kind,
         "optimizer": _flatten(trainer.optimizer.torch.state_dict(), "optimizer", tensors),
         "histories": _flatten(histories, "histories", tensors),
+        "down_bits": trainer.downlink.bits,
         "noise": asdict(trainer.noise),
     }
     storages: set[int] = set()
@@ -60,7 +64,9 @@ def restore(trainer: Trainer, state: State) -> None:
     for group, members in (("frozen", trainer.layout.frozen), ("buffers", trainer.layout.buffers())):
         for name, tensor in members.items():
             tensor.copy_(tensors[f"{group}/{name}"])
-    trainer.downlink.restore(values["round"], tensors.get("replica"))
+    trainer.downlink.restore(values["round"], tensors.get("replica"), values.get("down_bits", EXACT))
+    if "block_energies" in tensors:
+        trainer.distortion.energies = tensors["block_energies"].numpy().copy()
     trainer.optimizer.restore(_unflatten(values["optimizer"], tensors), values["round"])
     histories = _unflatten(values["histories"], tensors)
     trainer.assigner.restore({name: rows.numpy() for name, rows in histories.items()})

@@ -31,7 +31,8 @@ class Terms:
     batches: IntArray
     bits: FloatArray
     settled: bool  # or else the widths are whole, and an allocator may divide their sum anew
-    down_bits: float
+    down_bits: float  # for the updates to come
+    down_now: float  # of the one that is on its way, which p must reckon with
     p: FloatArray
     phi: FloatArray  # with η
     noise: FloatArray  # ν / b
@@ -54,6 +55,7 @@ class Conditions:
     overhead: float  # the master's own seconds a round
     nu: float | None
     max_variance: float
+    down_bits: float  # of the newest update
 
 
 class Negotiator:
@@ -106,7 +108,9 @@ class Negotiator:
         unknown, down_bits = np.zeros(len(names)), balance.down_bits if balance else coding.mean_down_bits
         if balance:
             conditions = replace(conditions, max_variance=balance.max_variance)
-        terms = Terms(names, 0.0, batches, bits, settled, down_bits, unknown, unknown, noise)
+        terms = Terms(
+            names, 0.0, batches, bits, settled, down_bits, conditions.down_bits, unknown, unknown, noise
+        )
         return self.with_batches(terms, batches, conditions)
 
     def with_batches(self, terms: Terms, batches: IntArray, conditions: Conditions) -> Terms:
@@ -144,7 +148,7 @@ class Negotiator:
 
     def _times(self, terms: Terms) -> list[tuple[FloatArray, BoolArray]]:
         loads = zip(terms.names, terms.batches, terms.bits, strict=True)
-        seen = [self.histories[name].times(batch, bits, terms.down_bits) for name, batch, bits in loads]
+        seen = [self.histories[name].times(batch, bits, terms.down_now) for name, batch, bits in loads]
         return [(np.maximum(times, 0.0), answered) for times, answered in seen]
 
     def _eta(self, p: FloatArray, bits: FloatArray) -> float:

@@ -64,7 +64,7 @@ class Engine:
             bfloat16=settings.bfloat16,
         )
         self.computer.warm()
-        self._last_error = ""
+        self._last_error, self._steps = "", config.train.local_steps
 
     def apply(self, header: pb.Update.Header, parts: list[memoryview]) -> bool:
         """Whether the replica is now the master's."""
@@ -78,8 +78,11 @@ class Engine:
         return True
 
     def delay(self, assignment: pb.Assignment) -> float:
-        shift, mean = self.settings.delay
-        return shift + (mean and np.random.default_rng(derive(assignment.seed, Use.DELAY)).exponential(mean))
+        """One for each step of the round."""
+        (shift, mean), steps = self.settings.delay, self._steps
+        return steps * shift + (
+            mean and np.random.default_rng(derive(assignment.seed, Use.DELAY)).gamma(steps, mean)
+        )
 
     def compute(self, assignment: pb.Assignment, stale: Callable[[], bool]) -> Answer | pb.GaveUp:
         began, a = time.monotonic(), assignment

@@ -25,7 +25,7 @@ KERNELS = [
 ]
 
 # Of the payloads, then of what they decode to. If one changes, so must the format's version.
-GOLDEN = "4ca4a99711445ae0e8ebc8c7 7885ac4b59b54dcdbccc13cc"
+GOLDEN = "1e383192b38574d889212c82 7885ac4b59b54dcdbccc13cc"
 
 
 def digests():

@@ -25,7 +25,7 @@ DAMAGE = {
     "a byte short": (lambda p: p[:-1], "truncated"),
     "a byte long": (lambda p: p + b"\0", "too long"),
     "magic": (lambda p: patched(p, 0, "B", 0), "not a gradcode payload"),
-    "version": (lambda p: patched(p, 1, "B", 2), "version 2"),
+    "version": (lambda p: patched(p, 1, "B", 9), "version 9"),
     "codec": (lambda p: patched(p, 2, "B", 99), "unknown codec"),
     "no bits": (lambda p: patched(p, 3, "B", 0), "0 bits"),
     "many bits": (lambda p: patched(p, 3, "B", 33), "33 bits"),

@@ -43,7 +43,7 @@ def test_payload_and_decoding_match_dense_matrices(bits):
     padded[:length] = np.random.default_rng(bits).laplace(size=length)
     padded[1024:2048] *= 4
     payload = codec.encode(padded[:length], bits, seed)
-    assert payload[:24] == struct.pack("<cBBBIQQ", b"G", 1, 2, bits, 0, length, seed)
+    assert payload[:24] == struct.pack("<cBBBIQQ", b"G", 2, 2, bits, 0, length, seed)
 
     scales, decoded = 2 * np.frombuffer(payload[24:36], "<f4"), []
     widths = list(payload[36:39])
@@ -67,7 +67,7 @@ def test_a_block_past_two_gigabytes_lands_in_its_place():
     # Blocks of scale zero are skipped, so nearly all of this memory is never touched.
     blocks = 2**19 + 2
     payload = np.zeros(codec.size(1, 1024 * blocks), np.uint8)
-    struct.pack_into("<cBBBIQQ", payload, 0, b"G", 1, 2, 1, 0, 1024 * blocks, 7)
+    struct.pack_into("<cBBBIQQ", payload, 0, b"G", 2, 2, 1, 0, 1024 * blocks, 7)
     struct.pack_into("<f", payload, 24 + 4 * (blocks - 1), 0.5)
     payload[24 + 4 * blocks : 24 + 5 * blocks] = 1
     payload[-128:] = np.arange(128)

@@ -118,7 +118,7 @@ def test_a_replica_that_differs_gets_a_snapshot(master):
         ({"name": ""}, StatusCode.INVALID_ARGUMENT, "1 to 253 characters"),
         ({"name": "a\n12:00 forged\x1b[2J"}, StatusCode.INVALID_ARGUMENT, "control characters"),
         ({"name": "\u202eright to left"}, StatusCode.INVALID_ARGUMENT, "control characters"),
-        ({"protocol": 2}, StatusCode.FAILED_PRECONDITION, "it speaks protocol 2"),
+        ({"protocol": 99}, StatusCode.FAILED_PRECONDITION, "it speaks protocol 99"),
     ],
 )
 def test_a_bad_hello_is_refused(master, hello, code, message):

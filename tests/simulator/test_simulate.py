@@ -169,3 +169,23 @@ def test_bad_flags_are_named_and_leave_no_folder(tmp_path, monkeypatch, flags, c
     error = CliRunner().invoke(app, ["simulate", "--out", str(tmp_path / "out"), *flags.split()]).exception
     assert isinstance(error, InputError) and complaint in str(error)
     assert not (tmp_path / "out").exists()
+
+
+def test_the_papers_experiments_run_at_a_tiny_size(cluster, data):
+    flags = ("--only", "ablation-sorted", "--seeds", "1", "--set", "train.rounds=10", "--out", "out")
+    run = cluster.run(
+        "python", TESTS.parent / "bench/paper.py", "--data", data("fashion-mnist").parent, *flags
+    )
+    assert run.wait() == 0
+    results = json.loads((cluster.folder / "out/ablation-sorted/results.json").read_text())["schemes"]
+    table = (cluster.folder / "out/tables.md").read_text(encoding="utf-8")
+    assert len(results) == 5
+    assert all(f"| {name} | 0.05 | {each['final_loss'][0]:.3f} |" in table for name, each in results.items())
+
+
+@pytest.mark.parametrize(
+    "path", sorted((TESTS.parent / "examples/paper").iterdir()), ids=lambda path: path.stem
+)
+def test_the_papers_configs_are_valid_and_the_large_ones_say_they_were_not_run(path):
+    assert load_config(path).coding.downlink_bits == 32
+    assert path.read_text().startswith("# NOT RUN") == path.stem.startswith("full-")

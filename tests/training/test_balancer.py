@@ -20,12 +20,13 @@ class Machine:
     per_sample: float = 0.001
     per_bit: float = 0.0
     stall: object = steady
+    fixed: tuple = (0.001, 0.001, 0.001)
 
     def respond(self, rng, work):
         phases = np.array(
             [0.004 + self.per_sample * work.batch, self.per_bit * work.bits, self.per_bit * work.down_bits]
         )
-        phases = (phases + 0.001) * rng.lognormal(0, 0.03, 3)
+        phases = (phases + self.fixed) * rng.lognormal(0, 0.03, 3)
         return Response(work, phases.sum() + self.stall(rng), True, *phases)
 
 
@@ -87,6 +88,21 @@ def test_slow_links_get_fewer_bits_unless_the_user_has_set_them():
     assert set_down == 3 == np.mean([bits for _, bits in set_widths.values()])
     assert length(free) < 0.75 * length(fixed)
     assert changes(free) <= 1
+
+
+@pytest.mark.parametrize("one_way", [0.02, 0.05, 0.1])
+def test_a_distant_but_fast_link_gets_its_bits_back(one_way):
+    history = run(balanced(), {name: Machine(fixed=(0.001, one_way, one_way)) for name in "abcd"}, 150)
+    widths, down = loads(history[-1][0])
+    assert down >= 1.5 and min(bits for _, bits in widths.values()) >= 2
+    assert all(max(times.values()) <= plan.deadline for plan, times in history[:6])  # as the widths change
+
+
+def test_a_worker_that_no_batch_makes_quick_enough_ends_up_with_trial_work():
+    machines = {name: Machine() for name in "abc"} | {"d": Machine(fixed=(0.5, 0.001, 0.001))}
+    history = run(balanced(), machines, 400)[100:]
+    assert not any("d" in plan.assignments for plan, _ in history)
+    assert sum("d" in plan.trials for plan, _ in history) >= 25
 
 
 @pytest.mark.parametrize("deadline", ["auto", "60"])

@@ -7,6 +7,9 @@ import torch
 from local import EXACT, Local, descend
 from toys import Normalised, Odd, Regression
 
+from gradcode.simulator.stragglers import Draw
+from gradcode.simulator.virtual import VirtualRun
+
 
 @pytest.mark.parametrize(
     ("name", "kind"), [("sgd", partial(torch.optim.SGD, momentum=0.9)), ("adam", torch.optim.Adam)]
@@ -52,3 +55,27 @@ def test_buffers_count_every_local_step_and_unused_parameters_stay():
     odd.run(3)
     assert torch.equal(odd.trainer.export().unused, before.unused)
     assert not torch.equal(odd.trainer.export().scalar, before.scalar)
+
+
+class Ones(Regression):
+    def model(self):
+        return torch.nn.ParameterList([torch.ones(8, dtype=torch.bfloat16)])
+
+    def loss(self, model, batch):
+        return model[0].float().sum()
+
+
+def test_steps_too_small_for_a_16_bit_parameter_are_not_lost():
+    settings = ("train.local_steps=4", "train.outer_lr=1", "train.outer_momentum=0", "train.optimizer=adam")
+    local = Local(Ones(), *EXACT, *settings, workers=1)
+    local.run(10)
+    assert local.trainer.parameters.tolist() == pytest.approx([1 - 40 * 0.001] * 8, abs=1e-4)
+
+
+def test_simulated_workers_each_keep_their_own_optimizer():
+    local = Local(Regression(), *EXACT, "train.local_steps=3", "train.lr=0.01", workers=2)
+    simulated = VirtualRun(Regression(), local.config)
+    for _ in range(4):
+        local.round()
+        simulated.round(Draw({"w0": 0.1, "w1": 0.1}))
+    torch.testing.assert_close(simulated.trainer.parameters, local.trainer.parameters)

@@ -20,6 +20,7 @@ from gradcode.training.downlink import Downlink, Update, UpdateLog, drift
 from gradcode.training.replica import OutOfStep
 from gradcode.training.round import Outcome, Round
 from gradcode.training.sampling import Sampler
+from gradcode.training.state import capture, restore
 
 
 def assert_same(local, model, tolerance=1e-5):
@@ -261,3 +262,13 @@ def test_stale_work_stops_between_micro_batches():
     local = Local(Counting(), "train.batch_size=40", workers=1, micro_batch=10)
     assert local.workers["w0"].compute(local.plan().assignments["w0"], lambda: len(batches) >= 2) is None
     assert batches == [10, 10]
+
+
+def test_a_run_under_one_bit_resumes_exactly():
+    first, second = (
+        Local(Regression(hidden=900), "coding.downlink_bits=0.5", "train.lr=1e-4") for _ in range(2)
+    )
+    first.run(4)
+    restore(second.trainer, capture(first.trainer, copy=True))
+    second.send(second.trainer.snapshot())
+    assert [step.update.checksum for step in first.run(3)] == [step.update.checksum for step in second.run(3)]
