@@ -17,7 +17,7 @@ from gradcode.simulator.stragglers import Delays
 from gradcode.simulator.sweep import Arm, Sweep
 from gradcode.training.config_file import load_config
 
-WIDTHS = [(8, 32), (8, 1), (8, 0.5), (1, 32), (0.5, 0.5), (0.25, 0.25)]
+WIDTHS = [(8, 32), (8, 1), (8, 0.5), (0.5, 0.5), (0.25, 0.25)]
 
 
 def stretch(exact, other):

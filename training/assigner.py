@@ -191,14 +191,14 @@ class Assigner:
         )
 
     def _set_deadline(self, available: Sequence[str], starting: bool, shortest: float) -> float | None:
-        """The deadline where it is not optimised: the user's own, or a generous one for the first rounds."""
+        """The deadline where it is not optimised: the user's own, or a generous one while times are few."""
         cluster = self.config.cluster
         if cluster.deadline != "auto":
             return cluster.deadline
-        if not starting:
+        slowest = max(self.histories[name].slowest_answer() for name in available)
+        if slowest and not starting:
             return None
         limit = min(cluster.first_deadline, cluster.max_deadline)
-        slowest = max(self.histories[name].slowest_answer() for name in available)
         if slowest:
             limit = min(max(min(limit, 10 * slowest), 2 * slowest, min(limit, 2.0)), cluster.max_deadline)
         return max(limit, shortest)
