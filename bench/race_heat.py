@@ -4,6 +4,7 @@ import json
 import math
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
@@ -133,7 +134,7 @@ class Heat:
             process.wait()
 
     def watch(self, limit):
-        """Nothing is scored before the long time is up. Whoever goes on after it is waiting for its links."""
+        """Everything stands still while the long time is scored. Whoever must go on is scored in idle time."""
         give_up, model, curve = time.monotonic() + START_UP, self.task.model(), []
         while not (began := self.began()):
             if (error := self.failure()) or time.monotonic() > give_up:
@@ -142,23 +143,32 @@ class Heat:
         while (seconds := time.monotonic() - began) < self.scenario.long and not self.failure():
             self.churn(seconds)
             time.sleep(0.1)
-        while True:
-            error, seconds = self.failure(), time.monotonic() - began
-            os.setpriority(os.PRIO_PROCESS, 0, 19)  # only idle time goes to scoring
-            for step, when, path in self.saved():
-                values = torch.from_numpy(np.fromfile(path, np.float32))
-                torch.nn.utils.vector_to_parameters(values, model.parameters())
-                reached = any(point["accuracy"] >= TARGET for point in curve)
-                if reached:
-                    self.stop()
-                if when - began <= self.scenario.long or not reached:
-                    curve.append({"step": step, "seconds": when - began, **self.task.evaluate(model)})
-                path.unlink()
-            os.setpriority(os.PRIO_PROCESS, 0, 0)
-            if error or seconds > limit or any(point["accuracy"] >= TARGET for point in curve):
+        self.signal(signal.SIGSTOP)
+        paused = time.monotonic()
+        self.score(model, curve, began)
+        began += time.monotonic() - paused
+        self.signal(signal.SIGCONT)
+        while not any(point["accuracy"] >= TARGET for point in curve):
+            if (error := self.failure()) or (seconds := time.monotonic() - began) > limit:
                 return curve, error
             self.churn(seconds)
             time.sleep(0.5)
+            os.setpriority(os.PRIO_PROCESS, 0, 19)
+            self.score(model, curve, began)
+            os.setpriority(os.PRIO_PROCESS, 0, 0)
+        return curve, None
+
+    def signal(self, number):
+        for process in self.processes.values():
+            process.send_signal(number)
+
+    def score(self, model, curve, began):
+        for step, when, path in self.saved():
+            torch.nn.utils.vector_to_parameters(
+                torch.from_numpy(np.fromfile(path, np.float32)), model.parameters()
+            )
+            curve.append({"step": step, "seconds": when - began, **self.task.evaluate(model)})
+            path.unlink()
 
 
 def run_heat(scenario, contestant, seed, task, limit, keep=None):

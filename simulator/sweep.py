@@ -34,6 +34,7 @@ log = logging.getLogger(__name__)
 
 IDEAL = "ideal"
 MOST_DOUBLINGS = 10  # of the rate, up or down
+ENOUGH_SEEDS = 3
 NEVER = 1e9  # seconds
 
 
@@ -192,7 +193,11 @@ def _best(tried: Mapping[int, AtRate]) -> int:
 
 
 def _next_rates(tried: Mapping[int, AtRate]) -> list[int]:
-    """The untried neighbour of the best rate; the higher one first, since a run that diverges ends early."""
+    """The untried neighbours of the best rate. With few seeds one bad rate may be chance, so it takes two."""
     best = _best(tried)
-    neighbours = [best + 1] * math.isfinite(tried[best].mean_loss) + [best - 1]
-    return [n for n in neighbours if n not in tried and abs(n) <= MOST_DOUBLINGS][:1]
+    reach = (1, 2) if len(tried[best].final_loss) < ENOUGH_SEEDS else (1,)
+    higher = [best + step for step in reach] * math.isfinite(tried[best].mean_loss)
+    wanted = [
+        n for n in (*higher, *(best - step for step in reach)) if n not in tried and abs(n) <= MOST_DOUBLINGS
+    ]
+    return wanted[: len(reach)]

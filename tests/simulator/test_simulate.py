@@ -130,12 +130,12 @@ def test_an_edit_to_the_task_makes_its_runs_stale(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("rate", [0.002, 20])
-def test_tuning_ends_with_a_worse_rate_on_each_side(tmp_path, rate):
+def test_tuning_ends_with_two_worse_rates_on_each_side(tmp_path, rate):
     result, _ = sweep(tmp_path, f"train.lr={rate}", tune=True)
     rates, losses = zip(*[(r, math.inf if loss is None else loss) for r, loss in result.grid], strict=True)
     best = losses.index(min(losses))
     assert result.lr == rate != result.tuned.lr == rates[best]
-    assert (rates[best - 1], rates[best + 1]) == (rates[best] / 2, rates[best] * 2)
+    assert rates[best - 2 : best + 3] == tuple(rates[best] * 2.0**n for n in range(-2, 3))
     assert result.tuned.final_loss == sweep(tmp_path / "alone", f"train.lr={rates[best]}")[0].final_loss
 
 
