@@ -134,7 +134,7 @@ class Heat:
             process.wait()
 
     def watch(self, limit):
-        """Everything stands still while the long time is scored. Whoever must go on is scored in idle time."""
+        """All stand still while the long time is scored. Whoever must go on is scored in idle time."""
         give_up, model, curve = time.monotonic() + START_UP, self.task.model(), []
         while not (began := self.began()):
             if (error := self.failure()) or time.monotonic() > give_up:
