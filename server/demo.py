@@ -13,12 +13,12 @@ from ..tasks.loading import is_built_in
 from ..training.config import Config
 from .serve import Places, serve
 
-FASTEST, SLOWEST = 0.004, 0.05  # the mean of a worker's added wait, in seconds
+FASTEST, SLOWEST = 0.008, 0.04  # the mean of a worker's added wait, in seconds
 
 
 def delay(index: int, count: int) -> str:
     mean = FASTEST * (SLOWEST / FASTEST) ** (index / max(1, count - 1))
-    return f"{mean / 4:.4f},{mean:.4f}"
+    return f"0,{mean:.4f}"
 
 
 async def demo(config: Config, count: int, metrics_listen: str | None, run_dir: Path | None) -> None:
