@@ -176,7 +176,7 @@ class Problem:
         return all(
             worker.chance_late(deadline - self._load(worker, batch, up, loads.down)) < 1
             if batch
-            else self._can(worker, deadline, loads.down) < 0.5
+            else self._can(worker, deadline, loads.down) <= (0.0 if self.deadline else 0.5)
             for worker, batch, up in zip(self.workers, loads.batches, loads.up, strict=True)
         )
 

@@ -98,6 +98,13 @@ def test_a_distant_but_fast_link_gets_its_bits_back(one_way):
     assert all(max(times.values()) <= plan.deadline for plan, times in history[:6])  # as the widths change
 
 
+def test_under_a_fixed_deadline_a_worker_that_misses_its_first_rounds_gets_back_in():
+    stalls = itertools.cycle([1, 1, 1, 1, 0])
+    machines = {name: Machine(1e-5) for name in "ab"} | {"c": Machine(1e-5, stall=lambda rng: next(stalls))}
+    history = run(balanced("cluster.deadline=0.05"), machines, 300)
+    assert all("c" in plan.assignments for plan, _ in history[100:])
+
+
 def test_a_worker_that_no_batch_makes_quick_enough_ends_up_with_trial_work():
     machines = {name: Machine() for name in "abc"} | {"d": Machine(fixed=(0.5, 0.001, 0.001))}
     history = run(balanced(), machines, 400)[100:]
