@@ -11,6 +11,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from .code import FloatArray, IntArray
+from .loads import split_evenly
 
 _IMPOSSIBLE = -(2**61)  # below any sum of scores, and two of them still fit an int64
 
@@ -65,7 +66,7 @@ def fast(utilities: FloatArray, spare: int) -> IntArray:
 
     def among_best(kappa: int) -> IntArray:
         top = scores[:kappa]
-        return _swap(top, max(_lagrangian(top, spare), _equal(kappa, spare), key=total))
+        return _swap(top, max(_lagrangian(top, spare), split_evenly(spare, kappa), key=total))
 
     fewest = -(-spare // cap)  # any fewer could not hold the bits
     split = max(map(among_best, range(fewest, min(workers, spare) + 1)), key=total)
@@ -88,7 +89,7 @@ def greedy(utilities: FloatArray, spare: int) -> IntArray:
 
 def equal(utilities: FloatArray, spare: int) -> IntArray:
     """Equal parts, with the remainder to the best workers."""
-    return _equal(len(utilities), spare)[np.argsort(np.argsort(-utilities.sum(axis=1), kind="stable"))]
+    return split_evenly(spare, len(utilities))[np.argsort(np.argsort(-utilities.sum(axis=1), kind="stable"))]
 
 
 def lagrangian(utilities: FloatArray, spare: int) -> IntArray:
@@ -111,12 +112,6 @@ def _scores(utilities: FloatArray, spare: int) -> IntArray:
     scaled = gains / (np.abs(gains).max() or 1.0) * min(2**50, 2**59 // len(gains))
     scores: IntArray = np.round(scaled).astype(np.int64) - 16 * np.arange(gains.shape[1]) ** 2
     return scores
-
-
-def _equal(workers: int, spare: int) -> IntArray:
-    """Equal parts, with the remainder to the first workers."""
-    each, remainder = divmod(spare, workers)
-    return np.where(np.arange(workers) < remainder, each + 1, each)
 
 
 def _lagrangian(scores: IntArray, spare: int) -> IntArray:

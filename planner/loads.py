@@ -24,6 +24,7 @@ WORTH_CHANGING = 0.95  # of the standing plan's price
 
 
 def split_evenly(total: int, parts: int) -> IntArray:
+    """Equal parts, with the remainder to the first."""
     return np.array(total // parts + (np.arange(parts) < total % parts), dtype=np.int64)
 
 

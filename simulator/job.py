@@ -12,7 +12,6 @@ from typing import TextIO
 import numpy as np
 import torch
 from safetensors.torch import save_model
-from torch.utils._pytree import tree_map_only
 
 from ..common.errors import InputError, RunError
 from ..common.files import replacing
@@ -65,9 +64,7 @@ def _loss(run: VirtualRun, count: int) -> float:
     chosen = np.random.default_rng(seed).permutation(setup.samples)[: max(count, setup.layout.min_batch)]
     total = 0.0
     for indices in np.array_split(chosen, max(1, len(chosen) // size)):
-        batch = setup.task.collate(computer.loader.read(indices, seed))
-        if computer.device.type != "cpu":
-            batch = tree_map_only(torch.Tensor, lambda tensor: tensor.to(computer.device), batch)
+        batch = computer.collate(computer.loader.read(indices, seed))
         total += float(setup.task.loss(setup.model, batch)) * len(indices)
     return total / len(chosen)
 

@@ -151,11 +151,15 @@ class GradientComputer:
     def backward(self, work: Work, indices: IntArray, weight: float) -> float:
         return self._backward(self.loader.read(indices, work.seed), weight)
 
-    def _backward(self, samples: Any, weight: float) -> float:
-        task = self.setup.task
-        batch = task.collate(samples)
+    def collate(self, samples: Any) -> Any:
+        """The task's batch, on the model's device."""
+        batch = self.setup.task.collate(samples)
         if self.device.type != "cpu":
             batch = tree_map_only(torch.Tensor, lambda tensor: tensor.to(self.device), batch)
+        return batch
+
+    def _backward(self, samples: Any, weight: float) -> float:
+        task, batch = self.setup.task, self.collate(samples)
         with torch.autocast(self.device.type, torch.bfloat16) if self.bfloat16 else nullcontext():
             loss = task.loss(self.setup.model, batch)
         if not isinstance(loss, torch.Tensor) or loss.numel() != 1:
