@@ -4,6 +4,7 @@ A payload is a header, then some float32 numbers (scales, norms, or the values t
 Kernels trust their arguments, so every length is settled here first.
 """
 
+import io
 import math
 import operator
 from abc import ABC, abstractmethod
@@ -35,12 +36,13 @@ class Codec(ABC):
             raise ValueError(f"a codec takes a flat vector, not one of shape {x.shape}")
         x = read_only(np.require(x, np.float32, ["C", "A"]))
         header = Header(self.name, bits, self.bucket or 0, x.size, seed)
-        data = np.empty(self.size(bits, x.size), np.uint8)
-        data[:HEADER_SIZE] = np.frombuffer(header.pack(), np.uint8)
-        if not self._encode(x, header, *self._split(data, header)):
+        # Once no view of it is left, a BytesIO hands over its bytes without a copy.
+        payload = io.BytesIO(bytes(self.size(bits, x.size)))
+        payload.write(header.pack())
+        if not self._encode(x, header, *self._split(np.frombuffer(payload.getbuffer(), np.uint8), header)):
             first = int(np.isfinite(x).argmin())
             raise NonFiniteError(f"cannot encode a non-finite vector: value {first:,} is {x[first]}")
-        return data.tobytes()
+        return payload.getvalue()
 
     def decode(self, payload: Payload) -> Vector:
         """Return a new float32 vector whose mean over seeds is the vector that was encoded."""

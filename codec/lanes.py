@@ -147,10 +147,12 @@ def total(builder: Any, lanes: Value) -> Value:
 @_operation(_LANES, _LANES)
 def hadamard_16(builder: Any, lanes: Value) -> Value:
     """Multiply by H₁₆: at each distance, every pair of lanes (a, b) becomes (a + b, a − b)."""
+    # A product with ±1 is exact, so the result is the same whether or not the CPU fuses it with the sum.
+    signature = ir.FunctionType(_FLOATS, [_FLOATS] * 3)
+    multiply_add = cgutils.get_or_insert_function(builder.module, signature, "llvm.fmuladd.v16f32")
     for distance in (1, 2, 4, 8):
-        signs = _INTS([1 << 31 if lane & distance else 0 for lane in range(LANES)])
-        signed = builder.bitcast(builder.xor(builder.bitcast(lanes, _INTS), signs), _FLOATS)
-        lanes = builder.fadd(_partners(builder, lanes, distance), signed)
+        signs = _FLOATS([-1.0 if lane & distance else 1.0 for lane in range(LANES)])
+        lanes = builder.call(multiply_add, [lanes, signs, _partners(builder, lanes, distance)])
     return lanes
 
 
