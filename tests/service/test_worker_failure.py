@@ -103,11 +103,15 @@ def test_status_shows_the_run_and_each_worker(master, cluster):
 def test_a_link_that_goes_dead_without_a_word_is_noticed(master, cluster):
     with Relay(master.address) as link:
         worker = cluster.worker(link.address, "e", task=TASK)
-        master.next_with("a", "e")
+        start = master.next_with("a", "e")["round"]
         link.silence()
-        master.next_with("a")
         worker.says("lost the master")
+        master.says('"e" joined', times=2)
         master.next_with("a", "e")
+    # The worker may be back before the master stops waiting for it, so no round need be planned without it.
+    missed = [r for r in master.rounds()[start:] if not all(w["on_time"] for w in r["workers"])]
+    assert missed
+    assert all(record["loss"] is not None for record in missed)
 
 
 def test_cut_off_mid_upload_then_too_slow_for_the_updates_then_too_few(cluster):
