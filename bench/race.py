@@ -18,11 +18,11 @@ import torch
 from race_heat import Contestant, Scenario, run_heat
 from race_work import Work
 
-WAN = Scenario((100, 100, 50, 20), (0.025, 0.05, 0.1, 0.5), master_link=1000, long=40)
+WAN = Scenario((100, 100, 50, 20), (0.025, 0.05, 0.1, 0.5), master_link=1000, long=40, limit=480)
 SCENARIOS = {
     "wan": WAN,
-    "slow": replace(WAN, stalls=(0,) * 4, long=20),
-    "lan": Scenario((None,) * 4, (0,) * 4, master_link=None, long=10),
+    "slow": replace(WAN, stalls=(0,) * 4, long=20, limit=60),
+    "lan": Scenario((None,) * 4, (0,) * 4, master_link=None, long=10, limit=60),
     "churn": replace(WAN, kill_every=10),
     "wan-100": replace(WAN, master_link=100),
 }
@@ -43,6 +43,16 @@ def takes_part(contestant, scenario):
     return not contestant.hook or not (scenario.kill_every or scenario == SCENARIOS["wan-100"])
 
 
+def run_heats(scenario, contestant, seeds, task, logs):
+    """Once most seeds have missed the target the median is settled, and the rest run only the fixed time."""
+    heats = []
+    for seed in range(seeds):
+        if sum(heat["seconds"] is None for heat in heats) > seeds / 2:
+            scenario = replace(scenario, limit=scenario.long)
+        heats.append(run_heat(scenario, contestant, seed, task, logs and Path(f"{logs}-{seed}")))
+    return heats
+
+
 def summarise(heats):
     seconds = median(heat["seconds"] or math.inf for heat in heats)
     return {
@@ -54,7 +64,7 @@ def summarise(heats):
 
 def describe(result):
     def time_of(seconds):
-        return "never" if seconds is None else f"{seconds:.1f} s"
+        return "not reached" if seconds is None else f"{seconds:.1f} s"
 
     each = ", ".join(
         f"{time_of(heat['seconds'])} ({heat['steps'] or heat['error'] or 'limit'})"
@@ -75,15 +85,25 @@ def names(known):
     return parse
 
 
+def race(place, options, task, results):
+    usual = SCENARIOS[place]
+    scenario = replace(usual, long=options.long or usual.long, limit=options.limit or usual.limit)
+    results[place] = {"later_seconds": scenario.long, "limit": scenario.limit, "contestants": {}}
+    for name in (name for name in options.only if takes_part(CONTESTANTS[name], usual)):
+        contestant = replace(CONTESTANTS[name], settings=(*CONTESTANTS[name].settings, *options.set))
+        logs = options.logs and options.logs / f"{place}-{name}"
+        result = summarise(run_heats(scenario, contestant, options.seeds, task, logs))
+        results[place]["contestants"][name] = result
+        print(f"{place:8}{name:16}{describe(result)}", file=sys.stderr if options.json else None, flush=True)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--scenario", type=names(SCENARIOS), default="all", metavar="NAME,...")
     parser.add_argument("--only", type=names(CONTESTANTS), default="all", metavar="CONTESTANT,...")
     parser.add_argument("--data", type=Path, default=Path("data"), help="the folder that holds fashion-mnist")
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument(
-        "--limit", type=float, default=1200, help="seconds after which a contestant is stopped"
-    )
+    parser.add_argument("--limit", type=float, help="in place of the scenario's time limit")
     parser.add_argument("--long", type=float, help="in place of the scenario's fixed longer time")
     parser.add_argument(
         "--set", action="append", default=[], metavar="KEY=VALUE", help="for gradcode's master"
@@ -100,30 +120,12 @@ def main():
         signal.signal(number, lambda *_: sys.exit(1))  # so that the namespaces are removed
     torch.set_num_threads(1)
     task, results = Work(str(root)), {}
-    for place in options.scenario:
-        scenario = replace(SCENARIOS[place], long=options.long or SCENARIOS[place].long)
-        results[place] = {"later_seconds": scenario.long, "contestants": {}}
-        for name in (name for name in options.only if takes_part(CONTESTANTS[name], SCENARIOS[place])):
-            contestant = replace(CONTESTANTS[name], settings=(*CONTESTANTS[name].settings, *options.set))
-            heats = [
-                run_heat(
-                    scenario,
-                    contestant,
-                    seed,
-                    task,
-                    options.limit,
-                    options.logs and options.logs / f"{place}-{name}-{seed}",
-                )
-                for seed in range(options.seeds)
-            ]
-            result = results[place]["contestants"][name] = summarise(heats)
-            print(
-                f"{place:8}{name:16}{describe(result)}",
-                file=sys.stderr if options.json else sys.stdout,
-                flush=True,
-            )
-    if options.json:
-        print(json.dumps(results))
+    try:
+        for place in options.scenario:
+            race(place, options, task, results)
+    finally:  # hours of results should outlive an interruption
+        if options.json:
+            print(json.dumps(results))
 
 
 if __name__ == "__main__":

@@ -28,6 +28,7 @@ class Scenario:
     stalls: tuple  # their mean seconds a step
     master_link: int | None
     long: float  # the fixed longer time, in seconds
+    limit: float  # seconds after which a contestant is stopped
     kill_every: float | None = None
 
 
@@ -133,7 +134,7 @@ class Heat:
             process.kill()
             process.wait()
 
-    def watch(self, limit):
+    def watch(self):
         """All stand still while the long time is scored. Whoever must go on is scored in idle time."""
         give_up, model, curve = time.monotonic() + START_UP, self.task.model(), []
         while not (began := self.began()):
@@ -149,7 +150,7 @@ class Heat:
         began += time.monotonic() - paused
         self.signal(signal.SIGCONT)
         while not any(point["accuracy"] >= TARGET for point in curve):
-            if (error := self.failure()) or (seconds := time.monotonic() - began) > limit:
+            if (error := self.failure()) or (seconds := time.monotonic() - began) > self.scenario.limit:
                 return curve, error
             self.churn(seconds)
             time.sleep(0.5)
@@ -171,7 +172,7 @@ class Heat:
             path.unlink()
 
 
-def run_heat(scenario, contestant, seed, task, limit, keep=None):
+def run_heat(scenario, contestant, seed, task, keep=None):
     """`keep` is a folder for the logs."""
     memory = "/dev/shm" if os.path.isdir("/dev/shm") and shutil.disk_usage("/dev/shm").free > 2**31 else None
     with (
@@ -181,7 +182,7 @@ def run_heat(scenario, contestant, seed, task, limit, keep=None):
         heat = Heat(scenario, contestant, seed, task, Path(folder), network)
         try:
             heat.start_all()
-            curve, error = heat.watch(limit)
+            curve, error = heat.watch()
         finally:
             heat.stop()
             if keep:
