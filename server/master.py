@@ -180,7 +180,7 @@ class Master:
     async def _collect(self, states: dict[str, State]) -> Round | None:
         """One round, from its plan until everyone has answered or the deadline has passed."""
         ready = {name: self.roster.members[name] for name, state in states.items() if state is State.READY}
-        now, longest = self.clock.now(), self.config.cluster.max_deadline
+        now, longest = self.clock.now(), max(self.config.cluster.max_deadline, self.deadline)
         busy = {name for name, member in ready.items() if member.on_trial(now, longest)}
         self._heard_late, self._afterthoughts = self._afterthoughts, []
         plan = await self.lane.run(self._plan, self._heard_late, list(ready), busy)

@@ -131,7 +131,7 @@ class Assigner:
             round=number,
             partitions=partitions,
             weights=weights,
-            batch=int(terms.batches[row]) if share else standing.trial_batch or int(terms.batches[row]),
+            batch=int(terms.batches[row]) if share else self._trial_batch(name, standing, row),
             bits=float(terms.bits[row]),
             seed=derive(self.config.train.seed, Use.ASSIGNMENT, number, seat),
             next_seed=derive(self.config.train.seed, Use.ASSIGNMENT, number + 1, seat),
@@ -141,6 +141,13 @@ class Assigner:
             deadline=terms.deadline,
             down_bits=self.down_bits,
         )
+
+    def _trial_batch(self, name: str, standing: _Standing, row: int) -> int:
+        if not standing.trial_batch:
+            return int(standing.terms.batches[row])
+        # Timed on small batches alone, a worker's fixed cost would pass for a high cost of each sample.
+        even = self.negotiator.total_batch // len(standing.available)
+        return max(standing.trial_batch, even if self.histories[name].needs_timing_at(even, KNOWN) else 0)
 
     def _replan(self, number: int, available: tuple[str, ...], nu: float | None) -> _Standing:
         self._forget(available)

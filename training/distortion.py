@@ -30,7 +30,7 @@ class Distortion:
 
     def at(self, bits: float) -> float:
         """φ"""
-        if self.energies is None or not isinstance(self.codec, Rotated):
+        if self.energies is None or not self._measures or not isinstance(self.codec, Rotated):
             return self.codec.variance(bits, self.dimension)
         if bits not in self._known:
             self._known[bits] = self.codec.variance_on(np.sqrt(self.energies), bits)

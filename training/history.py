@@ -101,6 +101,11 @@ class History:
     def answers(self) -> int:
         return int(self.rows[:, ANSWERED].sum())
 
+    def needs_timing_at(self, batch: int, answers: int) -> bool:
+        """Whether it lacks that many answers for a batch of about this size, and has not just failed."""
+        answered = self.rows[:, ANSWERED] > 0
+        return bool((self.rows[answered, BATCH] >= batch / 2).sum() < answers and answered[-1:].all())
+
     def measured(self) -> bool:
         """Whether there is a recent answer. Late work is given up, and so can never correct a wrong pace."""
         return bool(self.rows[-UNHEARD:, ANSWERED].any())

@@ -71,6 +71,7 @@ class Negotiator:
         self.scheme = SCHEMES[config.coding.scheme]
         self.given_p: Mapping[str, float] | None = None  # at a fixed deadline, in place of estimates
         self.widths, self.variance = distortion.codec.widths, distortion.at
+        self._fractions = distortion.codec.finest is not None
         default_eta = "balanced" if config.coding.codec == "qsgd" else 1.0
         self.eta = default_eta if config.coding.eta is None else config.coding.eta
         self.full = config.train.batch_size == "full"
@@ -92,7 +93,7 @@ class Negotiator:
         settled = True
         if balance and balance.bits:
             bits = np.array([balance.bits[name] for name in names])
-        elif coding.mean_bits < self.widths[0]:
+        elif coding.mean_bits < self.widths[0] or (self._fractions and coding.mean_bits * len(names) % 1):
             bits = np.full(len(names), coding.mean_bits)
         elif previous and previous.names == names and not previous.settled:
             bits, settled = previous.bits, False

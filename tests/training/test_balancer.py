@@ -105,6 +105,21 @@ def test_under_a_fixed_deadline_a_worker_that_misses_its_first_rounds_gets_back_
     assert all("c" in plan.assignments for plan, _ in history[100:])
 
 
+@pytest.mark.parametrize("deadline", ["auto", "0.05"])
+def test_a_latecomer_with_a_high_fixed_cost_is_not_held_to_a_tiny_batch(deadline):
+    machines = {name: Machine(1e-5, fixed=(0.02, 0.001, 0.001)) for name in "abcd"}
+    assigner = balanced(f"cluster.deadline={deadline}")
+    run(assigner, {name: machines[name] for name in "abc"}, 100)
+    history = run(assigner, machines, 150, first=101)[20:]
+    assert min(plan.assignments["d"].batch for plan, _ in history) >= 40  # 64 is even
+
+
+@pytest.mark.parametrize(("bits", "names"), [(1.5, "a"), (2.5, "a"), (1.25, "ab"), (2.5, "ab"), (0.3, "abc")])
+def test_a_fractional_mean_width_is_kept_however_few_the_workers(bits, names):
+    for plan, _ in run(balanced(f"coding.bits={bits}"), {name: Machine() for name in names}, 20):
+        assert np.mean([work.bits for work in plan.assignments.values()]) == pytest.approx(bits)
+
+
 def test_a_worker_that_no_batch_makes_quick_enough_ends_up_with_trial_work():
     machines = {name: Machine() for name in "abc"} | {"d": Machine(fixed=(0.5, 0.001, 0.001))}
     history = run(balanced(), machines, 400)[100:]
