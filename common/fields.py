@@ -24,11 +24,17 @@ def _number(value: object) -> object:
     return _word(value)
 
 
+def _off(value: object) -> object:
+    """TOML has no null."""
+    return None if value is False or _word(value) == "off" else value
+
+
 def _seconds(value: object) -> object:
     return parse_duration(value) if isinstance(value, str) and _word(value) != "auto" else _number(value)
 
 
 Word = BeforeValidator(_word)
+Off = BeforeValidator(_off)
 Number = BeforeValidator(_number)
 Duration = BeforeValidator(_seconds)
 Count = Annotated[int, Field(ge=1, lt=2**31), Number]

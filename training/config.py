@@ -7,7 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from .. import codec as codecs
 from ..codec.rotated import Rotated
-from ..common.fields import Count, Fraction, NonNegative, Positive, Seconds, Whole, Word
+from ..common.fields import Count, Fraction, NonNegative, Off, Positive, Seconds, Whole, Word
 from ..planner.latency import Model
 
 EXACT = 32  # the width of a float32
@@ -47,16 +47,16 @@ class TrainConfig(Section):
     momentum: Fraction = Field(default=0.9, description=FRACTION)
     beta2: Fraction = Field(default=0.999, description=FRACTION)
     weight_decay: NonNegative | None = Field(default=None, description="a number, 0 or more")
-    clip: Positive | None = Field(default=None, description=POSITIVE)
+    clip: Annotated[Positive | None, Off] = Field(default=None, description=f'{POSITIVE}, or "off"')
     schedule: Annotated[Literal["constant", "cosine", "1/t", "1/sqrt(t)"], Word] = "constant"
     warmup: Whole = Field(default=0, description=WHOLE)
-    two_track: Positive | None = Field(default=None, description=POSITIVE)
+    two_track: Annotated[Positive | None, Off] = Field(default=None, description=f'{POSITIVE}, or "off"')
     local_steps: Count = Field(default=1, description=COUNT)
     outer_lr: Positive = Field(default=0.7, description=POSITIVE)
     outer_momentum: Fraction = Field(default=0.5, description=FRACTION)
     seed: Whole = Field(default=0, description=WHOLE)
     checkpoint_every: Count = Field(default=100, description=COUNT)
-    eval_every: Count | None = Field(default=None, description=COUNT)
+    eval_every: Annotated[Count | None, Off] = Field(default=None, description=f'{COUNT}, or "off"')
     keep_checkpoints: Count = Field(default=3, description=COUNT)
 
     @property
@@ -76,7 +76,7 @@ class CodingConfig(Section):
     bits: Annotated[Positive | Literal["auto"], Word] = Field(
         default="auto", description=f'{POSITIVE}, or "auto"'
     )
-    bucket: Count | None = Field(default=None, description=COUNT)
+    bucket: Annotated[Count | None, Off] = Field(default=None, description=f'{COUNT}, or "off"')
     downlink_bits: Annotated[Positive | Literal["auto"], Word] = Field(
         default="auto", description='a number above 0 and up to 8, 32, or "auto"'
     )
@@ -116,7 +116,7 @@ class ClusterConfig(Section):
     max_variance: Annotated[Positive, Field(ge=1)] = Field(default=2, description="a number, 1 or more")
     latency_model: Annotated[Model, Word] = "shifted_exponential"
     max_empty_rounds: Count = Field(default=100, description=COUNT)
-    wait_timeout: Seconds | None = Field(default=None, description=SECONDS)
+    wait_timeout: Annotated[Seconds | None, Off] = Field(default=None, description=f'"off" or {SECONDS}')
 
 
 class Config(Section):

@@ -52,6 +52,19 @@ def test_an_override_is_toml_or_else_a_string(tmp_path):
     assert config.task.options == {"root": "a b=c", "sizes": [1, 2]}
 
 
+@pytest.mark.parametrize("off", ["off", '"OFF"', "false"])
+@pytest.mark.parametrize(
+    "key", ["train.clip", "train.two_track", "train.eval_every", "coding.bucket", "cluster.wait_timeout"]
+)
+def test_what_a_saved_run_had_on_can_be_turned_off(tmp_path, key, off):
+    section, name = key.split(".")
+    saved = tmp_path / "config.json"
+    saved.write_text(load_config(None, ["train.optimizer=adam", "coding.codec=qsgd", f"{key}=2"]).to_json())
+    assert getattr(getattr(load_config(saved), section), name) == 2
+    saved.write_text(load_config(saved, [f"{key}={off}"]).to_json())
+    assert getattr(getattr(load_config(saved), section), name) is None
+
+
 def test_workers_read_back_the_same_config(tmp_path):
     config = load(tmp_path, CLEAN, "task.limit=inf", "task.deep.key=1")
     assert Config.model_validate_json(config.to_json()) == config
