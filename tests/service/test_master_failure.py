@@ -54,16 +54,15 @@ def test_a_run_ends_as_if_uninterrupted_after_sigterm_sigkill_damage_and_more_ro
             file.seek(-1, os.SEEK_END)
             file.write(bytes([last[0] ^ 1]))
         total = len(master.rounds()) + 10
-        master, resumed = restart(f"train.rounds={total}")
+        master, resumed = restart(f"train.rounds={total}", "cluster.min_workers=2")
         assert f"{newest.name} is DAMAGED" in master.log
         assert len(before) < resumed < int(newest.name[6:])
         assert [process.wait() for process in (master, *workers)] == [0, 0, 0]
 
-    # With no settings but this one, it takes the rest from the folder.
+    # With no settings but these, it takes the rest from the folder.
     address, total = free_address(), total + 7
-    more = cluster.run(
-        "gc-master", "serve", "--listen", address, "--run-dir", "run", "--set", f"train.rounds={total}"
-    )
+    changes = ("--set", f"train.rounds={total}", "--set", "cluster.min_workers=1")
+    more = cluster.run("gc-master", "serve", "--listen", address, "--run-dir", "run", *changes)
     assert (cluster.worker(address, "a").wait(), more.wait()) == (0, 0)
 
     rounds = master.rounds()

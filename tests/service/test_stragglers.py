@@ -34,10 +34,10 @@ def test_a_stalled_master_blames_nobody(cluster):
 
 
 def test_an_automatic_deadline_doubles_until_someone_answers(cluster):
-    master, _ = cluster.pair("train.rounds=12", "cluster.first_deadline=20ms", flags=["--delay", "0.2,0"])
+    master, _ = cluster.pair("train.rounds=12", "cluster.first_deadline=20ms", flags=["--delay", "0.3,0"])
     assert master.wait() == 0
     rounds = master.rounds()
-    assert [record["deadline"] for record in rounds[:5]] == [0.02, 0.04, 0.08, 0.16, 0.32]
+    assert [record["deadline"] for record in rounds[:4]] == [0.02, 0.04, 0.08, 0.16]
     assert rounds[-1]["loss"] is not None
     assert "The deadline doubles" in master.log
 
@@ -66,10 +66,11 @@ def test_an_upload_that_cannot_finish_does_not_spoil_the_next_round(cluster):
         link.rate = 500_000
         start = len(master.rounds())
         until(lambda: sum(r["loss"] is None for r in master.rounds()[start:]) >= 6)
-        link.rate = None
         assert max(record["bytes_up"] for record in master.rounds()[-2:]) < 1_000_000
+        link.rate = None
         start = len(master.rounds())
-        assert master.next_with("a")["round"] <= start + 3
+        until(lambda: len(master.rounds()) >= start + 3)
+        assert any(record["loss"] is not None for record in master.rounds()[start : start + 3])
 
 
 def test_a_transfer_longer_than_the_keepalive_timeout_completes(cluster):

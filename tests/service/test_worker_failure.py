@@ -15,7 +15,8 @@ def master(tmp_path_factory):
     """With one steady worker, "a"."""
     cluster = Cluster(tmp_path_factory.mktemp("worker-failure"))
     address = free_address()
-    master = cluster.master(FOR_EVER, "cluster.deadline=5", "train.lr=1e-3", task=TASK, listen=address)
+    settings = ["cluster.deadline=5", "train.lr=1e-3", "coding.bits=3"]
+    master = cluster.master(FOR_EVER, *settings, task=TASK, listen=address)
     cluster.worker(address, "a", "--delay", "0.02,0", task=TASK)
     master.next_with("a")
     yield master
@@ -25,6 +26,10 @@ def master(tmp_path_factory):
 
 def entry(master, name):
     return next(worker for worker in master.status()["workers"] if worker["name"] == name)
+
+
+def rounds_with(master, outcome):
+    return [r for r in master.rounds() if outcome in [w["outcome"] for w in r["workers"]]]
 
 
 def test_killed_restarted_and_doubled_under_one_name(master, cluster):
@@ -68,8 +73,7 @@ def test_a_failing_loss_shows_in_the_log_and_the_status_and_may_heal(master, clu
             assert f'worker "{name}", round' in status.log
             assert message in status.log
         fault.unlink()
-        failed = [r for r in master.rounds() if outcome in [w["outcome"] for w in r["workers"]]]
-        assert failed
+        failed = until(lambda outcome=outcome: rounds_with(master, outcome))  # the log is written first
         assert all(record["loss"] is not None for record in failed)
     master.next_with("a", name)
     assert "Traceback" in worker.log  # where the code is
