@@ -8,19 +8,20 @@ from matplotlib.figure import Figure
 from race_heat import TARGET
 
 
-def cell(result):
-    if not result:
+def cell(scenario, name):
+    if not (result := scenario["contestants"].get(name)):
         return ""
-    seconds = "never" if result["seconds"] is None else f"{result['seconds']:.1f} s"
-    return f"{seconds}, {result['later_accuracy']:.1%}"
+    if result["seconds"] is not None:
+        return f"{result['seconds']:.1f} s, {result['later_accuracy']:.1%}"
+    if errors := [heat["error"] for heat in result["heats"] if heat["error"]]:
+        return "diverged" if all("non-finite" in error for error in errors) else "failed"
+    return f"over {scenario['limit']:g} s, {result['later_accuracy']:.1%}"
 
 
 def table(results):
     names = dict.fromkeys(name for scenario in results.values() for name in scenario["contestants"])
     heading = ["", *(f"`{place}` ({scenario['later_seconds']:g} s)" for place, scenario in results.items())]
-    rows = [
-        [f"`{name}`", *(cell(each["contestants"].get(name)) for each in results.values())] for name in names
-    ]
+    rows = [[f"`{name}`", *(cell(scenario, name) for scenario in results.values())] for name in names]
     return "\n".join(f"| {' | '.join(row)} |" for row in [heading, ["---"] * len(heading), *rows])
 
 
