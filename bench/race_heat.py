@@ -172,6 +172,12 @@ class Heat:
             path.unlink()
 
 
+def processor_ticks():
+    """Those spent working, and those that a virtual machine's host withheld."""
+    user, nice, system, _, _, hard, soft, stolen = map(int, Path("/proc/stat").read_text().split()[1:9])
+    return np.array([user + nice + system + hard + soft, stolen])
+
+
 def run_heat(scenario, contestant, seed, task, keep=None):
     """`keep` is a folder for the logs."""
     memory = "/dev/shm" if os.path.isdir("/dev/shm") and shutil.disk_usage("/dev/shm").free > 2**31 else None
@@ -179,7 +185,7 @@ def run_heat(scenario, contestant, seed, task, keep=None):
         tempfile.TemporaryDirectory(prefix="gradcode-race-", dir=memory) as folder,
         Network([*scenario.links, scenario.master_link]) as network,
     ):
-        heat = Heat(scenario, contestant, seed, task, Path(folder), network)
+        heat, before = Heat(scenario, contestant, seed, task, Path(folder), network), processor_ticks()
         try:
             heat.start_all()
             curve, error = heat.watch()
@@ -189,6 +195,7 @@ def run_heat(scenario, contestant, seed, task, keep=None):
                 shutil.copytree(
                     folder, keep, dirs_exist_ok=True, ignore=shutil.ignore_patterns("*.saved", "checkpoints")
                 )
+    worked, stolen = processor_ticks() - before
     reached = next((point for point in curve if point["accuracy"] >= TARGET), {})
     by_then = [point["accuracy"] for point in curve if point["seconds"] <= scenario.long]
     return {
@@ -197,6 +204,7 @@ def run_heat(scenario, contestant, seed, task, keep=None):
         "steps": reached.get("step"),
         "later_accuracy": float(np.mean(by_then[-max(1, len(by_then) // 10) :])) if by_then else None,
         "kills": int(reached.get("seconds", 0) // (scenario.kill_every or math.inf)),  # before the target
+        "stolen": float(stolen / (worked + stolen)),
         "error": error,
         "curve": curve,
     }
