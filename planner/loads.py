@@ -5,9 +5,10 @@ time that the workers could aim at, and each width of the update, every worker t
 and the samples go where they add most utility. The cheapest of those plans wins.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,8 @@ BATCHES = 36
 SMALLEST, LARGEST = 1 / 16, 8  # of an even batch
 STEPS = np.arange(1, 25) / 24  # of the deadline, for a round's expected length
 WORTH_CHANGING = 0.95  # of the standing plan's price
+TEAMS = (1, 2, 3, 4, 6, 8)  # how many of the quickest may be tried alone
+WORTH_IDLING, JITTER = 0.1, 0.01  # they must save this part of the price, and these seconds
 
 
 def split_evenly(total: int, parts: int) -> IntArray:
@@ -43,9 +46,14 @@ class Worker:
 
 @dataclass(frozen=True)
 class Loads:
-    batches: IntArray  # 0 for a worker that could not be on time
+    batches: IntArray  # 0 for a worker that could not be on time, or is not worth waiting for
     up: IntArray  # each one's place in `Problem.up`
     down: int  # the place in `Problem.down`
+
+
+class _Offer(NamedTuple):
+    loads: Loads
+    price: float
 
 
 @dataclass(frozen=True)
@@ -62,31 +70,67 @@ class Problem:
     longest: float  # of those
     overhead: float
     max_variance: float
+    sideline: bool = False  # whether workers that could be on time may be left out
 
     def solve(self, standing: Loads | None) -> tuple[Loads, float]:
         """The loads, and how many times their least variance the deadline may still allow.
 
         The `standing` ones stay unless they have become clearly worse, so that the plan settles.
         """
-        targets = self._targets
-        batches, up = self._best_for(targets)  # (k, D, T)
-        down = np.arange(len(self.down))[:, None]
-        deadlines = np.full_like(targets, self.deadline) if self.deadline else targets
-        price, variance = self._price(batches, up, down, deadlines)
-        limit = variance.min() * self.max_variance
-        price = np.where(variance <= limit, price, np.inf)
-        d, t = np.unravel_index(price.argmin(), price.shape)
-        chosen = Loads(self._whole(batches[:, d, t]), up[:, d, t], int(d))
-
+        everyone, limit = self._cheapest(None)
+        best = min([everyone, *self._without_stragglers(everyone, limit)], key=lambda offer: offer.price)
+        chosen = best.loads
         if standing:
-            prices, variances = self._prices_of(standing, deadlines)
+            prices, variances = self._prices_of(standing, self._deadlines)
             prices = np.where(variances * WORTH_CHANGING <= limit, prices, np.inf)
-            if prices.min() * WORTH_CHANGING <= price.min() and self._fits(
-                standing, deadlines[prices.argmin()]
+            price, deadline = prices.min(), self._deadlines[prices.argmin()]
+            if (
+                price * WORTH_CHANGING <= best.price
+                and self._feasible(standing, deadline)
+                and (self._complete(standing, deadline) or self._saves(price, everyone.price, 0.5))
             ):
                 chosen = standing
         least = float(self._prices_of(chosen, np.array([self.longest]))[1].min())
         return chosen, float(np.clip(limit / least, 1, self.max_variance))
+
+    def _cheapest(self, limit: float | None) -> tuple[_Offer, float]:
+        """Within a `limit` on the variance, which is returned. With None it follows from the least here."""
+        batches, up = self._best_for(self._targets)  # (k, D, T)
+        price, variance = self._price(batches, up, np.arange(len(self.down))[:, None], self._deadlines)
+        limit = limit or float(variance.min() * self.max_variance)
+        price = np.where(variance <= limit, price, np.inf)
+        d, t = np.unravel_index(price.argmin(), price.shape)
+        return _Offer(Loads(self._whole(batches[:, d, t]), up[:, d, t], int(d)), float(price[d, t])), limit
+
+    def _without_stragglers(self, everyone: _Offer, limit: float) -> Iterator[_Offer]:
+        """Plans for the quickest few alone, where those are clearly cheaper.
+
+        A round lasts until its deadline while anyone with work is missing, however little that one adds.
+        Among many workers somebody always is, so only small teams gain.
+        """
+        k = len(self.workers)
+        order = np.argsort([self._usual_time(worker, 0.2, -1) for worker in self.workers], kind="stable")
+        for size in TEAMS if self.sideline else ():
+            if k <= size * LARGEST and size < np.count_nonzero(everyone.loads.batches):
+                team = order[:size]
+                offer, _ = replace(self, workers=[self.workers[i] for i in team])._cheapest(limit)
+                if self._saves(offer.price, everyone.price, 1):
+                    batches, up = np.zeros(k, np.int64), np.zeros(k, np.int64)
+                    batches[team], up[team] = offer.loads.batches, offer.loads.up
+                    yield _Offer(Loads(batches, up, offer.loads.down), offer.price)
+
+    def _saves(self, price: float, usual: float, margin: float) -> bool:
+        """Whether it is worth idling workers that could be on time."""
+        return self.sideline and usual - price >= margin * max(WORTH_IDLING * usual, JITTER)
+
+    @cached_property
+    def _deadlines(self) -> FloatArray:
+        return np.full_like(self._targets, self.deadline) if self.deadline else self._targets
+
+    def _usual_time(self, worker: Worker, late: float, width: int) -> float:
+        """The time that it passes with the chance `late`, on an even batch."""
+        even = self.total / len(self.workers)
+        return float(np.interp(-late, -worker.late, worker.rests) + self._load(worker, even, width, width))
 
     @cached_property
     def _sizes(self) -> FloatArray:
@@ -101,11 +145,8 @@ class Problem:
 
     @cached_property
     def _targets(self) -> FloatArray:
-        even = self.total / len(self.workers)
         soonest = min(float(w.rests[0] + self._load(w, self._sizes[0], -1, -1)) for w in self.workers)
-        latest = max(
-            float(np.interp(-0.02, -w.late, w.rests) + self._load(w, even, 0, 0)) for w in self.workers
-        )
+        latest = max(self._usual_time(worker, 0.02, 0) for worker in self.workers)
         latest = min(1.2 * max(latest, 1e-4), self.deadline or self.longest)
         return np.geomspace(np.clip(soonest, latest / 1000, latest), latest, TARGETS)
 
@@ -168,17 +209,20 @@ class Problem:
         """Its chance of being on time with the least load."""
         return 1 - float(worker.chance_late(deadline - self._load(worker, self._sizes[0], -1, down)))
 
-    def _fits(self, loads: Loads, deadline: float) -> bool:
-        """Whether all who have work can do it in time, and nobody who easily could is left out.
-
-        The price would not say so: it hardly moves when one of many comes or goes, and a batch that is
-        thrown away shortens the round.
-        """
+    def _feasible(self, loads: Loads, deadline: float) -> bool:
+        """Whether all who have work can do it in time. A batch that is thrown away would lower the price."""
         return all(
             worker.chance_late(deadline - self._load(worker, batch, up, loads.down)) < 1
-            if batch
-            else self._can(worker, deadline, loads.down) <= (0.0 if self.deadline else 0.5)
             for worker, batch, up in zip(self.workers, loads.batches, loads.up, strict=True)
+            if batch
+        )
+
+    def _complete(self, loads: Loads, deadline: float) -> bool:
+        """Whether all who could easily be on time have work. The price hardly moves for one of many."""
+        return all(
+            self._can(worker, deadline, loads.down) <= (0.0 if self.deadline else 0.5)
+            for worker, batch in zip(self.workers, loads.batches, strict=True)
+            if not batch
         )
 
     def _whole(self, batches: FloatArray) -> IntArray:

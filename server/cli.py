@@ -107,8 +107,9 @@ def demo(
     from ..training.config_file import load_config
 
     source, overrides = config or _saved_config(run_dir), overrides or []
-    if not config or "min_workers" not in load_config(config, overrides).cluster.model_fields_set:
-        overrides = [f"cluster.min_workers={workers}", *overrides]
+    given = load_config(config, overrides).cluster.model_fields_set if config else set()
+    usual = {"min_workers": workers, "sideline": "false"}  # on shared cores one worker alone is quickest
+    overrides = [*(f"cluster.{key}={value}" for key, value in usual.items() if key not in given), *overrides]
     settings = load_config(source, overrides)
     if settings.cluster.min_workers > workers:
         raise InputError(

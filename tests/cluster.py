@@ -151,7 +151,8 @@ class Cluster:
     def master(self, *settings, task="toys:Regression", listen="127.0.0.1:0", run="run", flags=(), env=None):
         command = [BIN / "gc-master", "serve", "--listen", listen, "--run-dir", run, *flags]
         command += ["--metrics-listen", "127.0.0.1:0"]
-        for setting in (f"task.name={task}", *settings):
+        # Most tests wait for a round with certain workers, which a busy machine could get sidelined.
+        for setting in (f"task.name={task}", "cluster.sideline=false", *settings):
             command += ["--set", setting]
         self.processes.append(Master(command, self.folder, env, self.folder / run))
         return self.processes[-1]

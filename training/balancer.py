@@ -21,7 +21,7 @@ KNOTS = 24
 
 @dataclass(frozen=True)
 class Balance:
-    """Those who could not be on time are in neither mapping."""
+    """Those who could not be on time, or are not worth waiting for, are in neither mapping."""
 
     batches: Mapping[str, int]
     bits: Mapping[str, float] | None  # None: the links are no limit, or the user set the mean
@@ -71,6 +71,7 @@ class Balancer:
             cluster.max_deadline,
             overhead,
             cluster.max_variance,
+            cluster.sideline and cluster.deadline == "auto",
         )
         chosen, max_variance = problem.solve(self._as_loads(names, problem))
         rows = np.flatnonzero(chosen.batches)

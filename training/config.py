@@ -114,6 +114,7 @@ class ClusterConfig(Section):
     max_deadline: Seconds = Field(default=300, description=SECONDS)
     first_deadline: Seconds = Field(default=30, description=SECONDS)
     max_variance: Annotated[Positive, Field(ge=1)] = Field(default=2, description="a number, 1 or more")
+    sideline: bool = Field(default=True, description="true or false")
     latency_model: Annotated[Model, Word] = "shifted_exponential"
     max_empty_rounds: Count = Field(default=100, description=COUNT)
     wait_timeout: Annotated[Seconds | None, Off] = Field(default=None, description=f'"off" or {SECONDS}')

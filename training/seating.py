@@ -27,7 +27,7 @@ class Seating:
         self.negotiator, self.balancer, self._last_work = negotiator, balancer, last_work
         self.seats = None if negotiator.full else negotiator.total_batch // negotiator.min_batch
         self._balanced: tuple[Balance | None, set[str], int] = None, set(), 0  # among whom, and until when
-        self._told_of_turns = False
+        self._told_of_turns = self._told_of_trials = False
 
     def choose(
         self, number: int, names: list[str], conditions: Conditions, previous: Terms | None, *, changed: bool
@@ -40,6 +40,12 @@ class Seating:
             evenly = self.evenly(names, conditions, previous)
             if evenly.terms.utility > 2 * terms.utility:
                 return evenly
+        if len(balance.batches) < len(names) and not self._told_of_trials:
+            self._told_of_trials = True
+            log.info(
+                "training is quicker with %d of %d workers, so the others get trial work for now",
+                *(len(balance.batches), len(names)),
+            )
         # A trial asks whether the worker could be on time at all, so it is the least that a seat would get.
         least = max(self.negotiator.min_batch, round(self.negotiator.total_batch / len(names) * SMALLEST))
         return Seated(terms, {name: 1.0 for name in names if name not in balance.batches}, trial_batch=least)

@@ -22,6 +22,16 @@ def test_a_frozen_worker_is_soon_not_waited_for_and_comes_back(cluster):
     master.next_with("a", "b")
 
 
+def test_a_straggler_is_sidelined_and_takes_over_when_the_quick_worker_dies(cluster):
+    master = cluster.master(FOR_EVER, "cluster.sideline=true", "cluster.min_workers=1", "train.lr=1e-3")
+    quick = cluster.worker(master.address, "quick", "--delay", "0,0.05")
+    master.next_with("quick")
+    cluster.worker(master.address, "slow", "--delay", "0,0.3")
+    master.says("training is quicker with 1 of 2 workers")
+    quick.kill()
+    master.next_with("slow")
+
+
 def test_a_stalled_master_blames_nobody(cluster):
     master, worker = cluster.pair(FOR_EVER, "cluster.deadline=1", "train.lr=1e-3", flags=["--delay", "0.1,0"])
     master.next_with("a")

@@ -127,6 +127,48 @@ def test_a_worker_that_no_batch_makes_quick_enough_ends_up_with_trial_work():
     assert sum("d" in plan.trials for plan, _ in history) >= 25
 
 
+def stalling(per_sample):
+    means = {"a": 0.02, "b": 0.06, "c": 0.15}
+    return {
+        name: Machine(per_sample, stall=lambda rng, mean=mean: rng.exponential(mean))
+        for name, mean in means.items()
+    }
+
+
+def seconds_for_a_clean_step(history):
+    """The price, from what happened: a round's length times the mean square of its total weight."""
+    weights = [
+        sum(w.share / (1 - w.p) for name, w in plan.assignments.items() if times[name] <= plan.deadline)
+        for plan, times in history
+    ]
+    return (0.005 + length(history)) * np.mean(np.square(weights))
+
+
+def test_stragglers_are_sidelined_where_waiting_costs_more_than_they_add():
+    history = run(balanced(), stalling(1e-5), 600)[100:]
+    everyone = run(balanced("cluster.sideline=false"), stalling(1e-5), 600)[100:]
+    assert all(plan.assignments.keys() == {"a"} for plan, _ in history)
+    assert all({"a", "b"} <= plan.assignments.keys() for plan, _ in everyone)
+    assert seconds_for_a_clean_step(history) < 0.85 * seconds_for_a_clean_step(everyone)
+    assert sum("b" in plan.trials for plan, _ in history) >= 45
+
+
+@pytest.mark.parametrize(("per_sample", "deadline"), [(0.01, "auto"), (1e-5, "0.1")])
+def test_nobody_is_sidelined_whose_computing_is_needed_or_under_a_fixed_deadline(per_sample, deadline):
+    history = run(balanced(f"cluster.deadline={deadline}"), stalling(per_sample), 300)[50:]
+    assert all(len(plan.assignments) == 3 for plan, _ in history)
+
+
+def test_the_sidelined_take_over_from_a_worker_that_stops_answering():
+    assigner, machines = balanced(), stalling(1e-5)
+    assert run(assigner, machines, 200)[-1][0].assignments.keys() == {"a"}
+    machines["a"].stall = lambda rng: 1000
+    history = run(assigner, machines, 60, first=201)
+    empty = [plan.deadline for plan, times in history if min(times.values()) > plan.deadline]
+    assert all("b" in plan.assignments for plan, _ in history[10:])
+    assert sum(empty) < 5
+
+
 @pytest.mark.parametrize("deadline", ["auto", "60"])
 def test_it_follows_a_worker_that_becomes_four_times_slower_and_recovers(deadline):
     assigner, machines = balanced(f"cluster.deadline={deadline}"), {name: Machine() for name in "abcd"}
