@@ -17,6 +17,7 @@ WIDTHS = np.array([AUTO_BITS, 2.5, 2, 1.5, 1.25, 1, 0.75, 0.5, 0.375, 0.25])
 DOWN_WIDTHS = WIDTHS[WIDTHS >= 0.5]
 DRIFT_COST = 0.02  # more rounds needed, for each unit of the replica's drift; see docs/loads.md
 KNOTS = 24
+WRITTEN_OFF = 100  # misses in a row of a fixed deadline
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,8 @@ class Balancer:
     ) -> Balance | None:
         """None until somebody's speed is known."""
         names = [name for name in names if self.histories[name].measured()]
+        if self.config.cluster.deadline != "auto":
+            names = self._worth_waiting_for(names)
         if not any(self.histories[name].pace.lines[COMPUTE].slope for name in names):
             return None
         coding, cluster = self.config.coding, self.config.cluster
@@ -82,6 +85,11 @@ class Balancer:
             max_variance,
         )
         return self._standing
+
+    def _worth_waiting_for(self, names: list[str]) -> list[str]:
+        """One old, quick answer keeps a worker's chance above zero, and so every round at its full length."""
+        rates = {name: self.histories[name].on_time_rate(WRITTEN_OFF) for name in names}
+        return [name for name in names if rates[name] or max(rates.values()) < 0.5]
 
     def _as_loads(self, names: Sequence[str], problem: loads.Problem) -> loads.Loads:
         """The standing balance or, if one of its workers has gone, an even one."""

@@ -110,6 +110,10 @@ class History:
         """Whether there is a recent answer. Late work is given up, and so can never correct a wrong pace."""
         return bool(self.rows[-UNHEARD:, ANSWERED].any())
 
+    def on_time_rate(self, responses: int) -> float:
+        """Over the latest so many responses. Those that it has yet to give count as on time."""
+        return 1 - int((self.rows[-responses:, ON_TIME] == 0).sum()) / responses
+
     def unproven(self, answers: int) -> bool:
         """Whether it lacks that many answers, or a recent one, and has not just failed."""
         return (self.answers() < answers or not self.measured()) and (

@@ -134,7 +134,7 @@ def test_cut_off_mid_upload_then_too_slow_for_the_updates_then_too_few(cluster):
         assert [worker["on_time"] for worker in cut["workers"]] == [True, False]
         assert cut["loss"] is not None
 
-        link.rate = 25_000  # too slow to answer in time, and the other alone makes 250 kB of updates a second
+        link.rate = 16_000  # even rounds that last until the deadline make 23 kB of updates a second
         master.says('worker "b": its link cannot keep up')
         assert entry(master, "b")["state"] == "link too slow"
         assert master.next_with("a")["idle"] == {"b": "link too slow"}

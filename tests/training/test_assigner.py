@@ -161,3 +161,12 @@ def test_with_full_gradients_the_work_is_spread_and_the_plan_settles(deadline):
     assert total == pytest.approx(1, abs=0.03)
     low, high = np.percentile([plan.assignments["w0"].share for plan, _ in history[200:]], [5, 95])
     assert 0.3 < low < high < low + 0.12
+
+
+def test_one_early_answer_does_not_make_every_round_wait_for_a_worker_that_is_late_ever_after():
+    assigner, quick = new_assigner("cluster.deadline=0.25"), computing(0.0001, 0.001)
+    list(run(assigner, named(quick, quick), 1))
+    late = [plan for plan, _ in run(assigner, named(quick, computing(0.0001, 1e4)), 400, first=2)]
+    assert not any("w1" in plan.assignments for plan in late[200:])
+    back = [plan for plan, _ in run(assigner, named(quick, quick), 60, first=402)]
+    assert "w1" in back[-1].assignments
