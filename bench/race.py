@@ -43,13 +43,31 @@ def takes_part(contestant, scenario):
     return not contestant.hook or not (scenario.kill_every or scenario == SCENARIOS["wan-100"])
 
 
-def run_heats(scenario, contestant, seeds, task, logs):
+class Journal:
+    """Finished heats, a line each, so that an interrupted race can go on. Without a path, none is kept."""
+
+    def __init__(self, path):
+        self.path = path
+        lines = path.read_text().splitlines() if path and path.exists() else []
+        self.heats = dict(map(json.loads, lines))
+
+    def run(self, scenario, contestant, seed, task, logs):
+        key = repr((scenario, contestant, seed))
+        if key not in self.heats:
+            self.heats[key] = run_heat(scenario, contestant, seed, task, logs)
+            if self.path:
+                with self.path.open("a") as file:
+                    file.write(json.dumps([key, self.heats[key]]) + "\n")
+        return self.heats[key]
+
+
+def run_heats(scenario, contestant, seeds, task, logs, journal):
     """Once most seeds have missed the target the median is settled, and the rest run only the fixed time."""
     heats = []
     for seed in range(seeds):
         if sum(heat["seconds"] is None for heat in heats) > seeds / 2:
             scenario = replace(scenario, limit=scenario.long)
-        heats.append(run_heat(scenario, contestant, seed, task, logs and Path(f"{logs}-{seed}")))
+        heats.append(journal.run(scenario, contestant, seed, task, logs and Path(f"{logs}-{seed}")))
     return heats
 
 
@@ -92,7 +110,7 @@ def race(place, options, task, results):
     for name in (name for name in options.only if takes_part(CONTESTANTS[name], usual)):
         contestant = replace(CONTESTANTS[name], settings=(*CONTESTANTS[name].settings, *options.set))
         logs = options.logs and options.logs / f"{place}-{name}"
-        result = summarise(run_heats(scenario, contestant, options.seeds, task, logs))
+        result = summarise(run_heats(scenario, contestant, options.seeds, task, logs, options.journal))
         results[place]["contestants"][name] = result
         print(f"{place:8}{name:16}{describe(result)}", file=sys.stderr if options.json else None, flush=True)
 
@@ -109,6 +127,13 @@ def main():
         "--set", action="append", default=[], metavar="KEY=VALUE", help="for gradcode's master"
     )
     parser.add_argument("--logs", type=Path, help="keep each heat's logs and rounds.jsonl under this folder")
+    parser.add_argument(
+        "--journal",
+        type=lambda text: Journal(Path(text)),
+        default=Journal(None),
+        metavar="FILE",
+        help="add each finished heat to this file, and skip those already in it",
+    )
     parser.add_argument("--json", action="store_true", help="print JSON, with every curve")
     options = parser.parse_args()
     if options.seeds < 1:
