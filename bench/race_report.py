@@ -41,7 +41,7 @@ def plot(results, path):
             points = [point["seconds"] for point in curve], [100 * point["accuracy"] for point in curve]
             (lines[name],) = axes.plot(*points, "--" if "ddp" in name else "-", color=colour, linewidth=1.3)
         axes.axhline(100 * TARGET, color="grey", linewidth=0.7)
-        axes.set(title=place, xscale="log", xlabel="seconds", ylim=(70, 89))
+        axes.set(title=place, xscale="log", xlabel="seconds", xlim=(1, None), ylim=(70, 89))
     figure.axes[0].set_ylabel("test accuracy, %")
     figure.legend(lines.values(), lines.keys(), loc="outside lower center", ncols=4, frameon=False)
     figure.savefig(path, dpi=100)
