@@ -11,11 +11,13 @@ import math
 import signal
 import sys
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from statistics import median
 
 import torch
 from race_heat import Contestant, Scenario, run_heat
+from race_journal import Journal
 from race_work import Work
 
 WAN = Scenario((100, 100, 50, 20), (0.025, 0.05, 0.1, 0.5), master_link=1000, long=40, limit=480)
@@ -43,31 +45,14 @@ def takes_part(contestant, scenario):
     return not contestant.hook or not (scenario.kill_every or scenario == SCENARIOS["wan-100"])
 
 
-class Journal:
-    """Finished heats, a line each, so that an interrupted race can go on. Without a path, none is kept."""
-
-    def __init__(self, path):
-        self.path = path
-        lines = path.read_text().splitlines() if path and path.exists() else []
-        self.heats = dict(map(json.loads, lines))
-
-    def run(self, scenario, contestant, seed, task, logs):
-        key = repr((scenario, contestant, seed))
-        if key not in self.heats:
-            self.heats[key] = run_heat(scenario, contestant, seed, task, logs)
-            if self.path:
-                with self.path.open("a") as file:
-                    file.write(json.dumps([key, self.heats[key]]) + "\n")
-        return self.heats[key]
-
-
 def run_heats(scenario, contestant, seeds, task, logs, journal):
     """Once most seeds have missed the target the median is settled, and the rest run only the fixed time."""
     heats = []
     for seed in range(seeds):
         if sum(heat["seconds"] is None for heat in heats) > seeds / 2:
             scenario = replace(scenario, limit=scenario.long)
-        heats.append(journal.run(scenario, contestant, seed, task, logs and Path(f"{logs}-{seed}")))
+        terms = scenario, contestant, seed
+        heats.append(journal.once(terms, partial(run_heat, *terms, task, logs and Path(f"{logs}-{seed}"))))
     return heats
 
 
@@ -129,8 +114,7 @@ def main():
     parser.add_argument("--logs", type=Path, help="keep each heat's logs and rounds.jsonl under this folder")
     parser.add_argument(
         "--journal",
-        type=lambda text: Journal(Path(text)),
-        default=Journal(None),
+        type=Path,
         metavar="FILE",
         help="add each finished heat to this file, and skip those already in it",
     )
@@ -140,6 +124,10 @@ def main():
         parser.error("--seeds must be at least 1")
     if not (root := options.data.resolve() / "fashion-mnist").is_dir():
         parser.error(f"{root} does not exist. docs/development.md says where it comes from")
+    try:
+        options.journal = Journal(options.journal)
+    except (OSError, ValueError) as error:
+        parser.error(str(error))
 
     for number in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, lambda *_: sys.exit(1))  # so that the namespaces are removed
