@@ -37,6 +37,7 @@ CONTESTANTS = {
     **{f"ddp-powersgd-{rank}": Contestant(f"powersgd-{rank}") for rank in (2, 4, 8)},
     "ddp-fp16": Contestant("fp16"),
     "ddp": Contestant("plain"),
+    "alone": Contestant("plain", ranks=1),
 }
 
 

@@ -37,6 +37,7 @@ class Contestant:
     hook: str | None = None  # DDP's, or None for gradcode
     settings: tuple = ()
     local_steps: int = 1
+    ranks: int | None = None  # DDP on only so many of the quickest workers
 
 
 class Heat:
@@ -63,15 +64,16 @@ class Heat:
     def start_all(self):
         workers = len(self.scenario.links)
         if self.contestant.hook:
-            group = {"MASTER_ADDR": self.network.address(0), "MASTER_PORT": 29500, "WORLD_SIZE": workers}
-            for rank, stall in enumerate(self.scenario.stalls):
+            stalls = self.scenario.stalls[: self.contestant.ranks]
+            group = {"MASTER_ADDR": self.network.address(0), "MASTER_PORT": 29500, "WORLD_SIZE": len(stalls)}
+            for rank, stall in enumerate(stalls):
                 arguments = (HERE / "race_ddp.py", self.task.root, self.contestant.hook, stall, self.seed)
                 self.start(rank, sys.executable, *arguments, RANK=rank, GLOO_SOCKET_IFNAME="eth0", **group)
             return
         settings = [
             "task.name=race_work:Work",
             f"task.root={self.task.root}",
-            f"cluster.min_workers={1 if self.scenario.kill_every else workers}",
+            f"cluster.min_workers={workers - 1 if self.scenario.kill_every else workers}",
         ]
         settings += [f"train.batch_size={BATCH}", f"train.lr={RATE}", f"train.momentum={MOMENTUM}"]
         settings += ["train.rounds=1000000", f"train.seed={self.seed}", *self.contestant.settings]
@@ -122,9 +124,9 @@ class Heat:
         return None
 
     def churn(self, seconds):
-        """The workers are killed in turn, from a different one under each seed."""
+        """The workers are killed in turn, the quickest first: they hold most of the work."""
         if self.scenario.kill_every and seconds >= (self.kills + 1) * self.scenario.kill_every:
-            worker, self.kills = (self.seed + self.kills) % len(self.scenario.links), self.kills + 1
+            worker, self.kills = self.kills % len(self.scenario.links), self.kills + 1
             self.processes[worker].kill()
             self.processes[worker].wait()
             self.start_worker(worker)
@@ -135,29 +137,27 @@ class Heat:
             process.wait()
 
     def watch(self):
-        """All stand still while the long time is scored. Whoever must go on is scored in idle time."""
+        """All stand still, and so does the clock, while the saves so far are scored."""
         give_up, model, curve = time.monotonic() + START_UP, self.task.model(), []
         while not (began := self.began()):
             if (error := self.failure()) or time.monotonic() > give_up:
                 return [], f"it did not start: {error}"
             time.sleep(0.1)
-        while (seconds := time.monotonic() - began) < self.scenario.long and not self.failure():
-            self.churn(seconds)
-            time.sleep(0.1)
-        self.signal(signal.SIGSTOP)
-        paused = time.monotonic()
-        self.score(model, curve, began)
-        began += time.monotonic() - paused
-        self.signal(signal.SIGCONT)
-        while not any(point["accuracy"] >= TARGET for point in curve):
-            if (error := self.failure()) or (seconds := time.monotonic() - began) > self.scenario.limit:
-                return curve, error
-            self.churn(seconds)
-            time.sleep(0.5)
-            os.setpriority(os.PRIO_PROCESS, 0, 19)
+        until = self.scenario.long
+        while True:
+            while (seconds := time.monotonic() - began) < until and not self.failure():
+                self.churn(seconds)
+                time.sleep(0.1)
+            self.signal(signal.SIGSTOP)
+            paused = time.monotonic()
             self.score(model, curve, began)
-            os.setpriority(os.PRIO_PROCESS, 0, 0)
-        return curve, None
+            if any(point["accuracy"] >= TARGET for point in curve):
+                return curve, None
+            if (error := self.failure()) or until >= self.scenario.limit:
+                return curve, error
+            began += time.monotonic() - paused
+            self.signal(signal.SIGCONT)
+            until = min(until + self.scenario.long / 2, self.scenario.limit)
 
     def signal(self, number):
         for process in self.processes.values():

@@ -11,9 +11,11 @@ from race_heat import TARGET
 def cell(scenario, name):
     if not (result := scenario["contestants"].get(name)):
         return ""
+    errors = [heat["error"] for heat in result["heats"] if heat["error"]]
     if result["seconds"] is not None:
-        return f"{result['seconds']:.1f} s, {result['later_accuracy']:.1%}"
-    if errors := [heat["error"] for heat in result["heats"] if heat["error"]]:
+        failed = f" ({len(errors)} failed)" if errors else ""
+        return f"{result['seconds']:.1f} s, {result['later_accuracy']:.1%}{failed}"
+    if errors:
         return "diverged" if all("non-finite" in error for error in errors) else "failed"
     return f"over {scenario['limit']:g} s, {result['later_accuracy']:.1%}"
 
