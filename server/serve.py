@@ -99,7 +99,6 @@ async def serve(
         )
         await _end(master, service, folder, failure)
         if stay and not master.stopping:
-            exit_on_signal(0)
             log.info("the run is done; staying up")
             await asyncio.Event().wait()
     finally:
@@ -182,14 +181,17 @@ async def _train(
 async def _end(master: Master, service: Service, folder: RunFolder, failure: RunError | None) -> None:
     dismissing = asyncio.create_task(service.dismiss(str(failure or "")))
     try:
-        await master.lane.run(_save, master, folder, failure)
+        summary = await master.lane.run(_save, master, folder, failure)
+        if not failure:
+            exit_on_signal(0)  # all is saved, though the farewells may take some seconds more
+            print_summary(summary, str(folder.path))
     finally:
         await dismissing
     if failure:
         raise failure
 
 
-def _save(master: Master, folder: RunFolder, failure: RunError | None) -> None:
+def _save(master: Master, folder: RunFolder, failure: RunError | None) -> Summary:
     """The model goes first, so that a fault in the task's `evaluate` cannot lose it."""
     trainer = master.trainer
     error = str(failure) if failure else None
@@ -208,5 +210,4 @@ def _save(master: Master, folder: RunFolder, failure: RunError | None) -> None:
                     )
     finally:
         folder.save_summary(summary, suffix)
-    if not failure:
-        print_summary(summary, str(folder.path))
+    return summary

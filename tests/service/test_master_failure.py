@@ -141,6 +141,14 @@ def test_while_a_step_hangs_health_answers_and_a_second_signal_ends_the_master(c
     assert master.wait() == 1
 
 
+def test_a_signal_after_all_is_saved_is_no_failure(cluster):
+    master = cluster.master("train.rounds=3")
+    cluster.worker(master.address, "a")
+    master.says("saved in")  # the farewells take a second more
+    master.signal(signal.SIGTERM)
+    assert master.wait() == 0
+
+
 @pytest.mark.parametrize(
     "program", ["gc-master serve --listen 127.0.0.1:0", "gc-worker --master 127.0.0.1:1"]
 )
