@@ -15,7 +15,6 @@ from functools import partial
 from pathlib import Path
 from statistics import median
 
-import torch
 from race_heat import Contestant, Scenario, run_heat
 from race_journal import Journal
 from race_work import Work
@@ -34,16 +33,16 @@ CONTESTANTS = {
     "gradcode-paper": Contestant(
         settings=("coding.scheme=optimal", "coding.codec=qsgd", "coding.downlink_bits=32")
     ),
-    **{f"ddp-powersgd-{rank}": Contestant(f"powersgd-{rank}") for rank in (2, 4, 8)},
+    **{f"ddp-powersgd-{rank}": Contestant(f"powersgd-{rank}") for rank in (4, 8)},
     "ddp-fp16": Contestant("fp16"),
     "ddp": Contestant("plain"),
     "alone": Contestant("plain", ranks=1),
 }
 
 
-def takes_part(contestant, scenario):
-    """DDP ends when a rank is killed. It has no master either, so that link changes nothing for it."""
-    return not contestant.hook or not (scenario.kill_every or scenario == SCENARIOS["wan-100"])
+def takes_part(name, place):
+    """DDP ends when a rank is killed, and has no master. The paper's settings diverge on any network."""
+    return name in ("gradcode", "gradcode-local") or place not in ("churn", "wan-100")
 
 
 def run_heats(scenario, contestant, seeds, task, logs, journal):
@@ -93,7 +92,7 @@ def race(place, options, task, results):
     usual = SCENARIOS[place]
     scenario = replace(usual, long=options.long or usual.long, limit=options.limit or usual.limit)
     results[place] = {"later_seconds": scenario.long, "limit": scenario.limit, "contestants": {}}
-    for name in (name for name in options.only if takes_part(CONTESTANTS[name], usual)):
+    for name in (name for name in options.only if takes_part(name, place)):
         contestant = replace(CONTESTANTS[name], settings=(*CONTESTANTS[name].settings, *options.set))
         logs = options.logs and options.logs / f"{place}-{name}"
         result = summarise(run_heats(scenario, contestant, options.seeds, task, logs, options.journal))
@@ -132,7 +131,6 @@ def main():
 
     for number in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, lambda *_: sys.exit(1))  # so that the namespaces are removed
-    torch.set_num_threads(1)
     task, results = Work(str(root)), {}
     try:
         for place in options.scenario:
