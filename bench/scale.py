@@ -37,7 +37,7 @@ class Lightweight:
         self.description, layout = real.description, real.computer.setup.layout
         self.gradient = np.random.default_rng(0).standard_normal(layout.size, np.float32) * 1e-3
         self.used = np.packbits([True] * len(layout.trainable)).tobytes()
-        self.payload = functools.cache(lambda bits: get("rotated").encode(self.gradient, bits, seed=bits))
+        self.payload = functools.cache(lambda bits: get("rotated").encode(self.gradient, bits, seed=0))
 
     def apply(self, header, parts) -> bool:
         return True
@@ -78,6 +78,8 @@ async def measure(count: int, size: int, uploads: int) -> dict:
         f"task.size={size}",
         f"train.rounds={rounds + 2}",
         "train.batch_size=1000",
+        "coding.bits=3",
+        "coding.downlink_bits=3",
     ]
     with Run() as run:
         master = run.master(
@@ -86,6 +88,8 @@ async def measure(count: int, size: int, uploads: int) -> dict:
 
         async def reading(number: int) -> tuple[int, float, float]:
             while not (run.folder / "run/rounds.jsonl").exists() or (done := run.lines()) < number:
+                if working.done():
+                    working.result()  # raises what ended the workers
                 await asyncio.sleep(0.01)
             return done, cpu_seconds(master), time.monotonic()
 
