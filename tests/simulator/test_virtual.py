@@ -85,6 +85,24 @@ def test_a_seeded_loss_curve_stays_as_it_is(tmp_path):
     assert result.curve.loss[::5] == pytest.approx([2.6016, 1.3705, 0.777, 0.5752, 0.4961], rel=1e-3)
 
 
+@pytest.mark.parametrize(
+    ("settings", "losses", "seconds"),
+    [
+        ((), [2.6016, 1.3513, 0.7609, 0.5482, 0.4813], 10.4234),
+        (("train.local_steps=3",), [2.6016, 0.5556, 0.2919, 0.1958, 0.149], 8.5377),
+        (
+            ("coding.error_feedback=true", "cluster.deadline=0.2"),
+            [2.6016, 1.4932, 0.8213, 0.5604, 0.4876],
+            11.7949,
+        ),
+    ],
+)
+def test_the_default_schemes_seeded_curves_stay_as_they_are(tmp_path, settings, losses, seconds):
+    result, _ = simulate(tmp_path, "adaptive", UNEQUAL, *settings)
+    assert result.curve.loss[::5] == pytest.approx(losses, rel=1e-3)
+    assert result.seconds == pytest.approx(seconds, rel=1e-3)
+
+
 class Quadratic(Task):
     """½ ‖β − x‖² over eight far-apart points: 1-strongly convex, with its minimum at their mean."""
 
