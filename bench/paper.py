@@ -20,8 +20,8 @@ from gradcode.common.logs import start_logging
 from gradcode.common.program import run
 from gradcode.planner import plan
 from gradcode.planner.code import two_track_scale
+from gradcode.report import write_report
 from gradcode.simulator.pool import Pool
-from gradcode.simulator.report import write_report
 from gradcode.simulator.stragglers import PaperModel
 from gradcode.simulator.sweep import Sweep, arm
 from gradcode.tasks.loading import load_task

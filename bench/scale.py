@@ -20,7 +20,7 @@ from gradcode.codec import get
 from gradcode.common.threads import Lane
 from gradcode.proto import gradcode_pb2 as pb
 from gradcode.proto.gradcode_pb2_grpc import MasterStub
-from gradcode.proto.options import PROTOCOL, worker_options
+from gradcode.transport.options import PROTOCOL, worker_options
 from gradcode.worker.connection import Connection
 from gradcode.worker.engine import Engine
 from gradcode.worker.settings import Settings

@@ -10,8 +10,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from ..rounds.scheduler.loads import split_evenly
 from .code import FloatArray, IntArray
-from .loads import split_evenly
 
 _IMPOSSIBLE = -(2**61)  # below any sum of scores, and two of them still fit an int64
 

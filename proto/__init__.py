@@ -1,1 +1,1 @@
-"""The protocol between master and worker, and what both ends need to speak it."""
+"""The schema of the protocol between master and worker, and its generated stubs."""

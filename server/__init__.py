@@ -1,1 +1,1 @@
-"""`gc-master`: the program that plans the rounds and steps the optimizer."""
+"""The master daemon: it carries messages to the round loop, and keeps the real clock, files and metrics."""

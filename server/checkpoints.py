@@ -16,7 +16,7 @@ from safetensors.torch import load_file, save_file
 
 from ..common.errors import InputError, describe
 from ..common.files import numbered, sync
-from ..training.state import State
+from ..rounds.state import State
 
 log = logging.getLogger(__name__)
 

@@ -17,7 +17,7 @@ from safetensors.torch import save_file
 from ..common.errors import describe
 from ..common.text import format_scores
 from ..common.threads import Lane
-from ..training.records import Evaluation
+from ..rounds.records import Evaluation
 from .master import Master
 from .run_folder import RunFolder
 

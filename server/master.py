@@ -9,16 +9,16 @@ from collections.abc import Awaitable, Callable
 from ..common.errors import RunError
 from ..common.text import duration
 from ..common.threads import Lane, wait_for
-from ..training.assignment import Response, RoundPlan
-from ..training.downlink import UpdateLog
+from ..rounds.assignment import Response, RoundPlan
+from ..rounds.downlink import UpdateLog
+from ..rounds.records import RoundRecord, Totals, Traffic, record_round
+from ..rounds.round import Outcome, Round
+from ..rounds.streak import EmptyStreak
+from ..rounds.trainer import Step, Trainer
 from ..training.layout import Bytes
-from ..training.records import RoundRecord, Totals, Traffic, record_round
-from ..training.round import Outcome, Round
-from ..training.streak import EmptyStreak
-from ..training.trainer import Step, Trainer
 from ..training.upload import Upload
 from .clock import Clock
-from .member import Member, State
+from .connected_worker import Member, State
 from .metrics import Header, Metrics, phases
 from .notices import Notices
 from .roster import Roster

@@ -15,9 +15,9 @@ from prometheus_client import (
 from ..common.errors import InputError
 from ..common.values import join_address, parse_address
 from ..proto.gradcode_pb2 import Upload
+from ..rounds.records import RoundRecord, Totals
+from ..rounds.round import Outcome
 from ..training.config import Config
-from ..training.records import RoundRecord, Totals
-from ..training.round import Outcome
 
 SECONDS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 25, 50, 100, 300)
 PHASES = ("download", "wait", "compute", "encode", "upload")

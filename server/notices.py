@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from ..common.logs import Sparingly
-from ..training.round import Outcome
-from .member import Member, State
+from ..rounds.round import Outcome
+from .connected_worker import Member, State
 
 log = logging.getLogger(__name__)
 

@@ -8,12 +8,12 @@ from grpc import StatusCode
 from pydantic import ValidationError
 
 from ..proto import gradcode_pb2 as pb
-from ..proto.chunks import Assembler, ChunkError
+from ..rounds.round import Outcome
 from ..training.description import Description, first_difference
-from ..training.round import Outcome
 from ..training.upload import Upload
+from ..transport.chunks import Assembler, ChunkError
+from .connected_worker import Member
 from .master import Master
-from .member import Member
 from .roster import Refusal
 from .sender import Sender
 

@@ -8,8 +8,8 @@ from grpc import StatusCode
 
 from ..common.threads import wait_for
 from ..proto import gradcode_pb2 as pb
-from ..proto.options import PROTOCOL, name_fault
-from .member import Member
+from ..transport.options import PROTOCOL, name_fault
+from .connected_worker import Member
 
 log = logging.getLogger(__name__)
 

@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 
 from ..common.errors import RunError
-from ..training.records import Evaluation, RoundRecord
+from ..rounds.records import Evaluation, RoundRecord
 
 log = logging.getLogger(__name__)
 

@@ -15,12 +15,12 @@ from torch import nn
 
 from ..common.errors import InputError, RunError
 from ..common.files import numbered, replacing
+from ..rounds.records import Summary, Totals
+from ..rounds.state import restore
+from ..rounds.trainer import Trainer
 from ..tasks.findings import findings_of
 from ..training.config import Config
 from ..training.config_file import load_config
-from ..training.records import Summary, Totals
-from ..training.state import restore
-from ..training.trainer import Trainer
 from .checkpoints import Checkpoints
 from .round_log import RoundLog
 

@@ -10,10 +10,10 @@ from dataclasses import replace
 
 from ..common.threads import wait_for
 from ..proto import gradcode_pb2 as pb
-from ..proto.chunks import Window, split
-from ..training.downlink import Update
+from ..rounds.downlink import Update
+from ..transport.chunks import Window, split
+from .connected_worker import Member, State
 from .master import Master
-from .member import Member, State
 
 
 class Sender:

@@ -14,24 +14,24 @@ from typing import Any
 import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 
+from ..cli.display import print_summary, show_progress
 from ..common.errors import ModelLost, RunError
 from ..common.program import STOP_SIGNALS, exit_on_signal
 from ..common.threads import Lane
-from ..proto.credentials import Credentials
 from ..proto.gradcode_pb2_grpc import add_MasterServicer_to_server
-from ..proto.health import serve_health
-from ..proto.options import SERVICE, master_options
+from ..rounds.records import Evaluation, RoundRecord, Summary
+from ..rounds.trainer import Trainer
 from ..tasks.findings import findings_of
 from ..tasks.loading import load_task
 from ..training.config import Config
 from ..training.evaluation import evaluate
-from ..training.records import Evaluation, RoundRecord, Summary
 from ..training.setup import set_threads
-from ..training.trainer import Trainer
-from .access import TokenCheck, open_port
-from .display import print_summary, show_progress
+from ..transport.access import TokenCheck, open_port
+from ..transport.credentials import Credentials
+from ..transport.health import serve_health
+from ..transport.options import SERVICE, master_options
+from .checkpoint_writer import Keeper
 from .evaluator import Evaluator
-from .keeper import Keeper
 from .master import Master
 from .run_folder import RunFolder
 from .service import Service

@@ -15,10 +15,10 @@ from ..common.text import duration, plain
 from ..common.threads import wait_for
 from ..proto import gradcode_pb2 as pb
 from ..proto.gradcode_pb2_grpc import MasterServicer
-from ..proto.options import HELLO_TIMEOUT, MAX_NAME
 from ..training.config import Config
+from ..transport.options import HELLO_TIMEOUT, MAX_NAME
+from .connected_worker import Member
 from .master import Master
-from .member import Member
 from .metrics import Metrics
 from .receiver import Receiver
 from .roster import Refusal, Roster, check_hello

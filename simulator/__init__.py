@@ -1,1 +1,1 @@
-"""The rounds of `training/` on a virtual clock, and reports on simulations and live runs."""
+"""The round loop on a virtual clock, with made-up or replayed workers."""

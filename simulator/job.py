@@ -15,12 +15,12 @@ from safetensors.torch import save_model
 
 from ..common.errors import InputError, RunError
 from ..common.files import replacing
+from ..rounds.results import Curve, RunResult
 from ..tasks import Task
 from ..tasks.loading import load_task, users_code
 from ..training.config import Config
 from ..training.evaluation import evaluate
 from ..training.seeds import Use, derive, seed_globals
-from .results import Curve, RunResult
 from .stragglers import Stragglers
 from .virtual import VirtualRun
 

@@ -21,9 +21,9 @@ from ..common.errors import InputError
 from ..planner.code import FloatArray
 from ..planner.latency import late_curve
 from ..planner.pace import Pace
-from ..training.records import Answer, RoundRecord, WorkerRecord
-from ..training.round import Outcome
-from .rounds_file import read_rounds
+from ..rounds.records import Answer, RoundRecord, WorkerRecord
+from ..rounds.round import Outcome
+from ..rounds.rounds_file import read_rounds
 from .stragglers import FAILED, Draw
 
 log = logging.getLogger(__name__)

@@ -10,7 +10,7 @@ import numpy as np
 from ..common.text import duration
 from ..planner.code import FloatArray
 from ..planner.pace import Pace
-from ..training.assignment import Assignment, Response
+from ..rounds.assignment import Assignment, Response
 
 FAILED = math.nan  # in place of a latency: the worker says at once that no answer will come
 

@@ -17,8 +17,10 @@ from pathlib import Path
 import xxhash
 from pydantic import ValidationError
 
+from ..cli.progress import show_progress
 from ..common.errors import InputError
 from ..common.files import replacing
+from ..rounds.results import AtRate, Results, RunResult, SchemeResult
 from ..tasks.findings import findings_of
 from ..tasks.loading import load_task, users_code
 from ..training.config import EXACT, CodingConfig, Config
@@ -26,8 +28,6 @@ from ..training.description import describe_setup
 from ..training.setup import check_device, set_up
 from .job import Job
 from .pool import Pool
-from .progress import show_progress
-from .results import AtRate, Results, RunResult, SchemeResult
 from .stragglers import Stragglers
 
 log = logging.getLogger(__name__)

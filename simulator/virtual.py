@@ -5,18 +5,18 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from ..codec import NonFiniteError
+from ..rounds.assignment import Response, RoundPlan
+from ..rounds.records import RoundRecord, Traffic, record_round
+from ..rounds.round import Outcome, Round
+from ..rounds.streak import EmptyStreak
+from ..rounds.trainer import Step, Trainer
 from ..tasks import Task
 from ..tasks.loading import explain
-from ..training.assignment import Response, RoundPlan
 from ..training.config import Config
 from ..training.feedback import Feedback, new_feedback
 from ..training.gradient import GradientComputer
 from ..training.local_steps import LocalSteps, new_local_steps
-from ..training.records import RoundRecord, Traffic, record_round
-from ..training.round import Outcome, Round
 from ..training.setup import set_up
-from ..training.streak import EmptyStreak
-from ..training.trainer import Step, Trainer
 from .stragglers import Draw
 
 

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import torch
 
-from gradcode.training.assignment import Response
+from gradcode.rounds.assignment import Response
+from gradcode.rounds.round import Round
+from gradcode.rounds.trainer import Trainer
 from gradcode.training.config_file import load_config
 from gradcode.training.gradient import GradientComputer
-from gradcode.training.round import Round
 from gradcode.training.setup import set_up
-from gradcode.training.trainer import Trainer
 
 EXACT = ("coding.codec=none", "coding.downlink_bits=32", "train.batch_size=full")
 

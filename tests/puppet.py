@@ -7,9 +7,9 @@ import grpc
 from cluster import PATIENCE
 
 from gradcode.proto import gradcode_pb2 as pb
-from gradcode.proto.chunks import Assembler
 from gradcode.proto.gradcode_pb2_grpc import MasterStub
-from gradcode.proto.options import PROTOCOL
+from gradcode.transport.chunks import Assembler
+from gradcode.transport.options import PROTOCOL
 from gradcode.worker.engine import Engine
 from gradcode.worker.settings import Settings
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from gradcode.training.assigner import Assigner
-from gradcode.training.assignment import Response
+from gradcode.rounds.assignment import Response
+from gradcode.rounds.distortion import Distortion
+from gradcode.rounds.scheduler.assigner import Assigner
 from gradcode.training.config_file import load_config
-from gradcode.training.distortion import Distortion
 
 
 def new_assigner(*settings, min_batch=1):

@@ -1,1 +1,1 @@
-"""One round's arithmetic, with no network and no clock."""
+"""What master and worker share: config, flat parameters, sampling, the gradient, replica and optimizer."""

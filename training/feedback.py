@@ -8,8 +8,8 @@ carrying it over would count it twice.
 import numpy as np
 
 from ..codec import Codec
-from .assignment import Work
-from .downlink import Float32Array
+from ..rounds.assignment import Work
+from ..rounds.downlink import Float32Array
 
 
 class Feedback:

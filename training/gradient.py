@@ -17,7 +17,7 @@ from .. import codec as codecs
 from ..codec import NonFiniteError
 from ..common.errors import InputError
 from ..planner.code import IntArray
-from .assignment import Work
+from ..rounds.assignment import Work
 from .config import Config
 from .feedback import new_feedback
 from .layout import pack_flags, raw

@@ -8,7 +8,7 @@ import torch
 
 from .. import codec as codecs
 from ..codec import PayloadError
-from .downlink import Update, checksum
+from ..rounds.downlink import Update, checksum
 from .layout import Layout
 
 

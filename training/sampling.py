@@ -10,7 +10,7 @@ import numpy as np
 
 from ..common.errors import InputError
 from ..planner.code import IntArray
-from .assignment import Work
+from ..rounds.assignment import Work
 from .config import Config
 from .seeds import Use, derive
 

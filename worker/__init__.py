@@ -1,1 +1,1 @@
-"""`gc-worker`: the program that computes gradients for a master."""
+"""The worker daemon: it stays connected to a master, and computes the gradients that it asks for."""

@@ -14,8 +14,8 @@ from ..common.text import duration
 from ..common.threads import Lane
 from ..proto import gradcode_pb2 as pb
 from ..proto.gradcode_pb2_grpc import MasterStub
-from ..proto.health import serve_health
-from ..proto.options import PROTOCOL
+from ..transport.health import serve_health
+from ..transport.options import PROTOCOL
 from .connection import Connection
 from .settings import Settings
 

@@ -12,7 +12,7 @@ from ..common.errors import describe
 from ..common.text import plain
 from ..common.threads import Lane
 from ..proto import gradcode_pb2 as pb
-from ..proto.chunks import Assembler, Window, split
+from ..transport.chunks import Assembler, Window, split
 
 if TYPE_CHECKING:
     from .engine import Engine

@@ -4,7 +4,7 @@ import json
 from dataclasses import replace
 
 from ..common.errors import InputError, describe
-from ..training.assignment import Work
+from ..rounds.assignment import Work
 from ..training.description import Description, first_difference
 from .engine import Engine, prepare
 from .settings import Settings

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..proto.remote import Remote
+from ..transport.remote import Remote
 
 
 @dataclass(frozen=True)

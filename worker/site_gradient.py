@@ -9,8 +9,8 @@ from typing import Any
 import torch
 
 from ..common.errors import RunError
+from ..rounds.assignment import Work
 from ..tasks.loading import explain
-from ..training.assignment import Work
 from ..training.gradient import GradientComputer, Sum
 from ..training.layout import average_buffers
 from .site import Site, in_step

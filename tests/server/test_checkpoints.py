@@ -15,13 +15,13 @@ from safetensors.torch import load_file
 from toys import Normalised, Odd, Regression
 
 from gradcode.common.errors import InputError
+from gradcode.rounds.records import RoundRecord, Summary, Totals
+from gradcode.rounds.state import State, capture
+from gradcode.rounds.trainer import Trainer
 from gradcode.server.checkpoints import Checkpoints
 from gradcode.server.round_log import RoundLog
 from gradcode.server.run_folder import RunFolder
 from gradcode.training.config_file import load_config
-from gradcode.training.records import RoundRecord, Summary, Totals
-from gradcode.training.state import State, capture
-from gradcode.training.trainer import Trainer
 
 FORMAT_1 = Path(__file__).parent / "format-1"
 

@@ -5,10 +5,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gradcode.proto.chunks import Assembler, ChunkError, Window, split
 from gradcode.server.clock import Clock
-from gradcode.server.member import Link, State
+from gradcode.server.connected_worker import Link, State
 from gradcode.server.metrics import Header, phases
+from gradcode.transport.chunks import Assembler, ChunkError, Window, split
 
 
 def test_the_clock_leaves_out_a_stall():

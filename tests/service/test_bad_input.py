@@ -11,7 +11,7 @@ from grpc import StatusCode
 from puppet import Puppet
 
 from gradcode.proto import gradcode_pb2 as pb
-from gradcode.proto.options import MAX_MESSAGE
+from gradcode.transport.options import MAX_MESSAGE
 
 
 @pytest.fixture(scope="module")

@@ -11,13 +11,13 @@ from cluster import FOR_EVER, Cluster
 from cryptography.hazmat.primitives import serialization
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
+from gradcode.cli.certs import certs_command
 from gradcode.common.errors import InputError
-from gradcode.proto.credentials import Credentials, key_to_pem, load_credentials, read_key, to_pem
-from gradcode.proto.diagnosis import failed_tls
-from gradcode.proto.remote import Remote
-from gradcode.server import certificates
-from gradcode.server.access import check_exposure
-from gradcode.server.certs_command import certs_command
+from gradcode.transport import certificates
+from gradcode.transport.access import check_exposure
+from gradcode.transport.credentials import Credentials, key_to_pem, load_credentials, read_key, to_pem
+from gradcode.transport.diagnosis import failed_tls
+from gradcode.transport.remote import Remote
 
 OWN = "--tls-cert certs/master.pem --tls-key certs/master.key"
 CLIENT = "--tls-cert certs/worker.pem --tls-key certs/worker.key"

@@ -9,9 +9,9 @@ from cluster import FOR_EVER, TESTS, free_address, until
 from made_up import class_folders, coco_root
 from PIL import Image
 
+from gradcode.cli.check import check_command
+from gradcode.cli.model import evaluate_command, predict_command
 from gradcode.common.errors import InputError
-from gradcode.server.check_command import check_command
-from gradcode.server.model_commands import evaluate_command, predict_command
 from gradcode.training.config_file import load_config
 
 EXAMPLES = TESTS.parent / "examples"

@@ -14,9 +14,9 @@ from toys import Regression
 
 from gradcode.common.errors import InputError
 from gradcode.planner.schemes import SCHEMES
+from gradcode.rounds.rounds_file import read_rounds
 from gradcode.simulator.job import Job, run_job
 from gradcode.simulator.replay import load_replay
-from gradcode.simulator.rounds_file import read_rounds
 from gradcode.simulator.stragglers import Delays, PaperModel
 from gradcode.simulator.sweep import arm
 from gradcode.simulator.virtual import VirtualRun

@@ -7,7 +7,7 @@ from local import Local
 from toys import Regression
 
 from gradcode.codec import get
-from gradcode.training.assignment import Work
+from gradcode.rounds.assignment import Work
 from gradcode.training.feedback import Feedback
 
 SIZE = 2000

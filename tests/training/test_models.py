@@ -13,10 +13,10 @@ from toys import Normalised, Odd, Regression
 
 from gradcode.codec import NonFiniteError
 from gradcode.common.errors import InputError, ModelLost
+from gradcode.rounds.round import Outcome
 from gradcode.tasks.loading import load_task
 from gradcode.training.description import first_difference
 from gradcode.training.evaluation import evaluate
-from gradcode.training.round import Outcome
 
 
 def test_batch_norm_statistics_follow_the_workers():

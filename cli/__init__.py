@@ -1,0 +1,1 @@
+"""The commands of `gc-master` and `gc-worker`: flags, tables and progress."""

@@ -1,0 +1,107 @@
+"""`gc-master check`: read the config and the data, and run one batch, before anyone starts a cluster."""
+
+import contextlib
+import json
+import math
+import sys
+import time
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from ..common.errors import InputError
+from ..common.logs import start_logging
+from ..common.text import duration, plain
+from .flags import Json, Overrides
+
+if TYPE_CHECKING:
+    from ..tasks import Task
+    from ..tasks.findings import Findings
+    from ..training.config import Config
+
+LARGEST_BATCH = 4
+MOST_LISTED = 20
+
+
+def check_command(
+    config: Annotated[Path | None, typer.Argument(metavar="[CONFIG]", help="A TOML file.")] = None,
+    overrides: Overrides = None,
+    as_json: Json = False,
+    quick: Annotated[bool, typer.Option("--quick", help="Do not open every image.")] = False,
+) -> None:
+    """Read the config and the data, run one batch, and report counts and every problem. Trains nothing."""
+    from ..training.config_file import load_config
+
+    settings = load_config(config, overrides or [])
+    from ..tasks.findings import CheckedTask, findings_of
+    from ..tasks.loading import load_task
+
+    start_logging()
+    with contextlib.redirect_stdout(sys.stderr):  # whatever the task prints is no part of the report
+        task = load_task(settings.task.name, settings.task.options)
+        findings = findings_of(task)
+        report = {"task": settings.task.name, **_try_training(task, settings, findings), **findings.facts}
+        if isinstance(task, CheckedTask) and not quick:
+            task.read_everything()
+    problems = findings.problems
+    if as_json:
+        listed = [{"what": p.what, "fatal": p.fatal, "advice": p.advice, "cases": p.cases} for p in problems]
+        print(json.dumps({**report, "problems": listed}, indent=2))
+    else:
+        _show(report, findings)
+    if fatal := [problem for problem in problems if problem.fatal]:
+        raise InputError(str(fatal[0]) + (f" And {len(fatal) - 1} more, as listed." if fatal[1:] else ""))
+
+
+def _try_training(task: "Task", config: "Config", findings: "Findings") -> dict[str, Any]:
+    """Build what a master and a worker would. The batch is small: this may not be the machine for more."""
+    from ..rounds.trainer import Trainer
+    from ..tasks.loading import users_code
+    from ..training.gradient import GradientComputer
+    from ..training.layout import Layout
+
+    if any(problem.fatal for problem in findings.problems):
+        return {"samples": len(task.dataset())}
+    try:
+        trainer = Trainer(task, config)
+    except InputError as error:
+        findings.note("failures", str(error), fatal=True)
+        return {}
+    setup, batch_size = trainer.setup, config.train.batch_size
+    size = min(LARGEST_BATCH, setup.samples if batch_size == "full" else batch_size)
+    report = {"samples": setup.samples, "parameters": setup.layout.size}
+    model = trainer.export().train()  # of the task's own types, as a worker has it
+    began = time.monotonic()
+    try:
+        with users_code("one batch"):
+            loss = GradientComputer(replace(setup, model=model, layout=Layout(model)), config).try_batch(size)
+        if not math.isfinite(loss):
+            raise InputError(f"the loss of one batch is {loss}")
+    except InputError as error:
+        findings.note("failures", str(error), fatal=True)
+        return report
+    return {**report, "batch": size, "batch_loss": loss, "batch_seconds": time.monotonic() - began}
+
+
+def _show(report: dict[str, Any], findings: "Findings") -> None:
+    shown = {
+        key: value for key, value in report.items() if not key.startswith(("batch", "detector", "category"))
+    }
+    if "batch" in report:
+        shown["one batch"] = (
+            f"{report['batch']} samples, loss {report['batch_loss']:.4g}, {duration(report['batch_seconds'])}"
+        )
+    for key, value in shown.items():
+        if isinstance(value, list):
+            value = f"{len(value)}: {', '.join(value[:MOST_LISTED])}{', …' * (len(value) > MOST_LISTED)}"
+        print(f"{key.replace('_', ' '):20}{plain(f'{value:,}' if isinstance(value, int) else value)}")
+    print("" if findings.problems else "\nno problems found")
+    for problem in findings.problems:
+        level = "error" if problem.fatal else "warning"
+        print(plain(f"{level}: {problem.what} ({len(problem.cases):,}). {problem.advice}"))
+        for case in problem.cases[:MOST_LISTED]:
+            print(f"  {plain(case)}")
+        if len(problem.cases) > MOST_LISTED:
+            print(f"  and {len(problem.cases) - MOST_LISTED:,} more, which --json lists")

@@ -1,0 +1,61 @@
+"""A master and some worker processes of unequal speed, all on this machine."""
+
+import asyncio
+import contextlib
+import os
+import secrets
+import subprocess
+import sys
+from pathlib import Path
+
+from ..server.serve import Places, serve
+from ..tasks.loading import is_built_in
+from ..training.config import Config
+from ..transport.credentials import TOKEN_VARIABLE, Credentials
+
+FASTEST, SLOWEST = 0.008, 0.04  # the mean of a worker's added wait, in seconds
+
+
+def delay(index: int, count: int) -> str:
+    mean = FASTEST * (SLOWEST / FASTEST) ** (index / max(1, count - 1))
+    return f"0,{mean:.4f}"
+
+
+async def demo(config: Config, count: int, metrics_listen: str | None, run_dir: Path | None) -> None:
+    workers: list[subprocess.Popen[bytes]] = []
+    token = secrets.token_urlsafe(32)  # other users of this machine can reach loopback too
+    environment = {key: value for key, value in os.environ.items() if not key.startswith("GRADCODE_")}
+    environment[TOKEN_VARIABLE] = token
+
+    async def run_workers(address: str) -> str:
+        command = [
+            sys.executable,
+            "-P",
+            "-m",
+            "gradcode.cli.worker_main",
+            "--master",
+            address,
+            "--threads",
+            "1",
+        ]
+        command += ["--supervised"] + ([] if is_built_in(config.task.name) else ["--task", config.task.name])
+        for i in range(count):
+            own = ["--name", f"worker-{i + 1:0{len(str(count))}}", "--delay", delay(i, count)]
+            # Its own process group keeps Ctrl-C for us. However we end, the pipe closes and ends the worker.
+            workers.append(
+                subprocess.Popen(command + own, env=environment, stdin=subprocess.PIPE, process_group=0)
+            )
+        while sum(not worker.poll() for worker in workers) >= config.cluster.min_workers:
+            await asyncio.sleep(0.2)
+        codes = ", ".join(str(worker.returncode) for worker in workers if worker.returncode)
+        return f"too few workers are left (they ended with {codes})"
+
+    try:
+        await serve(
+            config, Places("127.0.0.1:0", metrics_listen, run_dir, Credentials(token)), beside=run_workers
+        )
+    finally:
+        for worker in workers:
+            with contextlib.suppress(ProcessLookupError):
+                worker.kill()
+            worker.wait()

@@ -1,0 +1,98 @@
+"""Show a run: live on a terminal, as plain log lines elsewhere, and as a table at the end."""
+
+import asyncio
+import logging
+from collections.abc import Callable, Mapping
+
+from rich import box
+from rich.console import Console, Group
+from rich.live import Live
+from rich.progress_bar import ProgressBar
+from rich.table import Table
+from rich.text import Text
+
+from ..common.text import byte_size, duration, format_scores, plain
+from ..rounds.records import Summary, Totals
+
+log = logging.getLogger(__name__)
+
+MOST_ROWS = 16
+REFRESH = 0.25
+
+
+def progress_line(totals: Totals, rounds: int) -> str:
+    parts = [f"round {totals.rounds}/{rounds}"]
+    if totals.loss is not None:
+        parts.append(f"loss {totals.loss:.4g}")
+    if totals.deadline is not None:
+        parts.append(f"deadline {duration(totals.deadline)}")
+    if assigned := sum(worker.rounds for worker in totals.workers.values()):
+        parts.append(f"late {sum(worker.missed for worker in totals.workers.values()) / assigned:.0%}")
+    return ", ".join([*parts, f"up {byte_size(totals.bytes_up)}", f"down {byte_size(totals.bytes_down)}"])
+
+
+def worker_table(totals: Totals, states: Mapping[str, str] | None = None) -> Table:
+    """With `states`, only the workers that are here now, and no more than fit on a screen."""
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, collapse_padding=True)
+    table.add_column("worker", overflow="fold", min_width=8)
+    for heading in (
+        "p",
+        "bits",
+        "share",
+        "late rate",
+        "latency",
+        "rounds",
+        *["state"] * (states is not None),
+    ):
+        table.add_column(heading, justify="right", no_wrap=True)
+    for name in sorted(totals.workers) if states is None else sorted(states)[:MOST_ROWS]:
+        cells = [""] * 6
+        if w := totals.workers.get(name):
+            latency = duration(w.latency) if w.latency else ""
+            cells = [
+                f"{w.p:.2f}",
+                f"{w.bits:g}",
+                f"{w.share:.1%}",
+                f"{w.missed / w.rounds:.0%}",
+                latency,
+                str(w.rounds),
+            ]
+        table.add_row(Text(plain(name)), *cells, *([states[name]] if states is not None else []))
+    if states is not None and len(states) > MOST_ROWS:
+        table.add_row(f"and {len(states) - MOST_ROWS} more")
+    return table
+
+
+async def show_progress(totals: Totals, rounds: int, states: Callable[[], Mapping[str, str]]) -> None:
+    """Runs until cancelled."""
+    console = Console(stderr=True)
+    if not console.is_terminal or console.is_dumb_terminal:
+        shown, pause = totals.rounds, 2.0
+        while True:
+            await asyncio.sleep(pause)
+            if totals.rounds > shown:
+                shown, pause = totals.rounds, min(30.0, pause * 1.1)
+                log.info("%s", progress_line(totals, rounds))
+    # Drawn by rich's own thread, so that a terminal which is paused does not pause the rounds.
+    with Live(console=console, transient=True, refresh_per_second=1 / REFRESH) as live:
+        while True:
+            bar = ProgressBar(rounds, totals.rounds, width=min(console.width, 72))
+            view = Group(Text(progress_line(totals, rounds)), bar, Text(), worker_table(totals, states()))
+            await asyncio.to_thread(live.update, view)
+            await asyncio.sleep(REFRESH)
+
+
+def print_summary(summary: Summary, folder: str) -> None:
+    console = Console(highlight=False, markup=False, emoji=False)
+    sent = summary.bytes_up + summary.bytes_down
+    lines = [f"{summary.rounds} rounds in {duration(summary.seconds)}, {summary.parameters:,} parameters"]
+    traffic = f"{byte_size(summary.bytes_up)} up and {byte_size(summary.bytes_down)} down"
+    if summary.float32_bytes > 1.05 * sent > 0:
+        saved, ratio = byte_size(summary.float32_bytes - sent), summary.float32_bytes / sent
+        traffic += f": {saved} saved, {ratio:.1f} times fewer bytes than float32"
+    lines += [traffic, *[format_scores(summary.metrics)] * bool(summary.metrics), f"saved in {folder}"]
+    console.print()
+    console.print(worker_table(summary))
+    console.print()
+    for line in lines:
+        console.print(plain(line), soft_wrap=True)

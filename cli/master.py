@@ -1,0 +1,131 @@
+"""The commands of `gc-master`. Each imports what it needs, so that `--help` and `plan` do without torch."""
+
+import asyncio
+import os
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ..common.errors import InputError
+from ..common.logs import start_logging
+from . import connection_flags as flags
+from .certs import certs_command
+from .check import check_command
+from .flags import Overrides
+from .model import evaluate_command, predict_command
+from .plan import plan_command
+from .report import report_command
+from .simulate import simulate_command
+from .status import status_command
+
+app = typer.Typer(
+    help="Train one PyTorch model on machines that are unequal, unreliable and far apart.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+ConfigFile = Annotated[
+    Path | None,
+    typer.Argument(
+        metavar="[CONFIG]",
+        help="A TOML file. Default: the settings of the run being resumed, or else digits.",
+    ),
+]
+RunDir = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="The run folder. Default: a new one under runs/.")
+]
+MetricsListen = Annotated[
+    str | None, typer.Option(metavar="HOST:PORT", help="Serve Prometheus metrics on /metrics here.")
+]
+
+
+@app.command()
+def serve(
+    config: ConfigFile = None,
+    listen: Annotated[
+        str, typer.Option(metavar="HOST:PORT", help="Port 0 takes a free one.")
+    ] = "127.0.0.1:50051",
+    metrics_listen: MetricsListen = None,
+    run_dir: RunDir = None,
+    overrides: Overrides = None,
+    health_listen: flags.HealthListen = None,
+    stay: flags.Stay = False,
+    tls_cert: flags.TlsCert = None,
+    tls_key: flags.TlsKey = None,
+    tls_client_ca: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="PEM", envvar="GRADCODE_TLS_CLIENT_CA", help="Admit only certificates from this CA."
+        ),
+    ] = None,
+    token_file: flags.TokenFile = None,
+    insecure: Annotated[
+        bool,
+        typer.Option("--insecure", help="Listen beyond loopback without TLS and a way to tell who calls."),
+    ] = False,
+) -> None:
+    """Run the master, or resume the run in --run-dir. Workers join with `gc-worker --master HOST:PORT`."""
+    from ..training.config_file import load_config
+    from ..transport.access import check_exposure
+    from ..transport.credentials import load_credentials
+
+    start_logging()
+    settings = load_config(config or _saved_config(run_dir), overrides or [])
+    credentials = load_credentials(token_file, tls_cert, tls_key, tls_client_ca, ca_flag="--tls-client-ca")
+    check_exposure(listen, credentials, insecure=insecure)
+    from ..server.serve import Places, serve
+
+    asyncio.run(
+        serve(settings, Places(listen, metrics_listen, run_dir, credentials, health_listen), stay=stay)
+    )
+
+
+def _saved_config(run_dir: Path | None) -> Path | None:
+    """A run that is resumed without a CONFIG keeps its own."""
+    if not run_dir or not os.path.exists(run_dir / "rounds.jsonl"):
+        return None
+    saved = run_dir / "config.json"
+    if os.path.isfile(saved) and os.path.getsize(saved):
+        return saved
+    if os.path.exists(run_dir / "checkpoints"):
+        raise InputError(f"{saved} is lost. Give the run's CONFIG, which each checkpoint's state.json holds.")
+    return None
+
+
+@app.command()
+def demo(
+    config: ConfigFile = None,
+    workers: Annotated[int, typer.Option(min=1, metavar="K", help="How many worker processes.")] = 4,
+    metrics_listen: MetricsListen = None,
+    run_dir: RunDir = None,
+    overrides: Overrides = None,
+) -> None:
+    """Run a master and workers of unequal speed on this machine."""
+    from ..training.config_file import load_config
+
+    source, overrides = config or _saved_config(run_dir), overrides or []
+    given = load_config(config, overrides).cluster.model_fields_set if config else set()
+    usual = {"min_workers": workers, "sideline": "false"}  # on shared cores one worker alone is quickest
+    overrides = [*(f"cluster.{key}={value}" for key, value in usual.items() if key not in given), *overrides]
+    settings = load_config(source, overrides)
+    if settings.cluster.min_workers > workers:
+        raise InputError(
+            f"cluster.min_workers is {settings.cluster.min_workers}, and --workers is {workers}."
+        )
+    from .demo import demo
+
+    start_logging()
+    asyncio.run(demo(settings, workers, metrics_listen, run_dir))
+
+
+app.command("check")(check_command)
+app.command("evaluate")(evaluate_command)
+app.command("predict")(predict_command)
+app.command("plan")(plan_command)
+app.command("simulate")(simulate_command)
+app.command("report")(report_command)
+app.command("status")(status_command)
+app.command("certs")(certs_command)

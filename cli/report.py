@@ -1,0 +1,19 @@
+"""`gc-master report`: one HTML page about a simulation or a live run."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ..common.text import plain
+
+
+def report_command(
+    folder: Annotated[
+        Path, typer.Argument(metavar="DIR", help="A run folder, or the --out of `gc-master simulate`.")
+    ],
+) -> None:
+    """Draw a simulation or a run, finished or not, as DIR/report.html and DIR/report/*.png."""
+    from ..report import write_report
+
+    print(plain(str(write_report(folder))))

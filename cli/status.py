@@ -1,0 +1,106 @@
+"""`gc-master status`: ask a running master how it is doing."""
+
+import asyncio
+import json
+from typing import TYPE_CHECKING, Any
+
+from ..common.errors import RunError
+from ..common.text import duration, plain
+from . import connection_flags as flags
+from .flags import Json
+
+if TYPE_CHECKING:
+    from google.protobuf.message import Message
+
+    from ..transport.remote import Remote
+
+TIMEOUT = 10.0
+
+
+def status_command(
+    master: flags.Master = "127.0.0.1:50051",
+    as_json: Json = False,
+    tls: flags.Tls = False,
+    tls_ca: flags.TlsCa = None,
+    tls_cert: flags.TlsCert = None,
+    tls_key: flags.TlsKey = None,
+    tls_server_name: flags.TlsServerName = None,
+    token_file: flags.TokenFile = None,
+    insecure: flags.Insecure = False,
+    use_proxy: flags.UseProxy = False,
+) -> None:
+    """Show the round, the loss, and each worker's state, p, latency, bits and share."""
+    from ..transport.credentials import load_credentials
+    from ..transport.remote import Remote
+
+    secrets = load_credentials(token_file, tls_cert, tls_key, tls_ca)
+    remote = Remote(
+        master, secrets, tls=tls, server_name=tls_server_name, insecure=insecure, use_proxy=use_proxy
+    )
+    status = asyncio.run(_ask(remote))
+    if as_json:
+        print(json.dumps(status, indent=2))
+    else:
+        _show(status)
+
+
+async def _ask(remote: "Remote") -> dict[str, Any]:
+    import grpc
+
+    from ..proto.gradcode_pb2 import StatusRequest
+    from ..proto.gradcode_pb2_grpc import MasterStub
+
+    for _ in range(2):  # a fault of TLS counts only when it is seen twice
+        async with remote.channel() as channel:
+            try:
+                status = await MasterStub(channel).Status(
+                    StatusRequest(), metadata=remote.metadata, timeout=TIMEOUT
+                )
+                return _fields(status) | {"workers": [_fields(worker) for worker in status.workers]}
+            except grpc.aio.AioRpcError as error:
+                cause = await remote.explain(error)
+    raise RunError(f"no master at {remote.address} ({cause}).")
+
+
+def _fields(message: "Message") -> dict[str, Any]:
+    """Every field, or None. Protobuf's own JSON would omit the unset ones, and quote the integers."""
+    return {
+        field.name: None
+        if field.has_presence and not message.HasField(field.name)
+        else getattr(message, field.name)
+        for field in message.DESCRIPTOR.fields
+    }
+
+
+def _show(status: dict[str, Any]) -> None:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+
+    console = Console(highlight=False, markup=False, emoji=False)
+    parts = [f"{status['state']}: round {status['round']}/{status['rounds']}"]
+    if status["loss"] is not None:
+        parts.append(f"loss {status['loss']:.4g}")
+    if status["deadline"] is not None:
+        parts.append(f"deadline {duration(status['deadline'])}")
+    if status["state"] in ("waiting", "paused"):
+        parts.append(f"cluster.min_workers is {status['min_workers']}")
+    console.print(plain(", ".join(parts)), soft_wrap=True)
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, collapse_padding=True)
+    table.add_column("worker", overflow="fold", min_width=8)
+    for heading in ("state", "p", "latency", "bits", "share"):
+        table.add_column(heading, justify="left" if heading == "state" else "right", no_wrap=True)
+    for worker in status["workers"]:
+        table.add_row(
+            plain(worker["name"]),
+            plain(worker["state"]),
+            "" if worker["p"] is None else f"{worker['p']:.2f}",
+            "" if worker["latency"] is None else duration(worker["latency"]),
+            f"{worker['bits']:g}" if worker["bits"] else "",
+            f"{worker['share']:.1%}",
+        )
+    console.print()
+    console.print(table if status["workers"] else "no workers")
+    for worker in status["workers"]:
+        if worker["error"]:
+            console.print(plain(f'worker "{worker["name"]}", {worker["error"]}'), soft_wrap=True)

@@ -1,0 +1,116 @@
+"""The command line of `gc-worker`."""
+
+import asyncio
+import logging
+import os
+import socket
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ..common.errors import InputError
+from ..common.logs import start_logging
+from ..common.program import leave
+from ..common.values import parse_delay, parse_duration
+from ..transport.credentials import load_credentials
+from ..transport.options import name_fault
+from ..transport.remote import Remote
+from ..worker.settings import Settings
+from . import connection_flags as flags
+
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+
+@app.command()
+def work(
+    master: flags.Master,
+    name: Annotated[
+        str | None,
+        typer.Option(envvar="GRADCODE_NAME", help="Unique in the run. Default: host name and process id."),
+    ] = None,
+    data_root: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Replaces task.root on this worker.")
+    ] = None,
+    task: Annotated[
+        str | None, typer.Option(metavar="MODULE:CLASS", help="Your own task, if the run has one.")
+    ] = None,
+    device: Annotated[str, typer.Option(metavar="D", help="Where the model runs, such as cuda:0.")] = "cpu",
+    threads: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="Default: the cores it may use.")
+    ] = None,
+    micro_batch: Annotated[
+        int | None,
+        typer.Option(min=1, metavar="N", help="Compute a batch in pieces of at most this many samples."),
+    ] = None,
+    loader_threads: Annotated[
+        int | None,
+        typer.Option(min=0, metavar="N", help="Threads that read samples ahead. Default: the task's."),
+    ] = None,
+    bfloat16: Annotated[
+        bool, typer.Option("--bfloat16", help="Compute the loss under bfloat16 autocast.")
+    ] = False,
+    delay: Annotated[
+        str,
+        typer.Option(metavar="SHIFT,MEAN", help="Rehearse a straggler: wait SHIFT plus an exponential time."),
+    ] = "0,0",
+    connect_timeout: Annotated[
+        str, typer.Option(metavar="SECONDS", help="Give up after this long without a master.")
+    ] = "600",
+    health_listen: flags.HealthListen = None,
+    stay: flags.Stay = False,
+    tls: flags.Tls = False,
+    tls_ca: flags.TlsCa = None,
+    tls_cert: flags.TlsCert = None,
+    tls_key: flags.TlsKey = None,
+    tls_server_name: flags.TlsServerName = None,
+    token_file: flags.TokenFile = None,
+    insecure: flags.Insecure = False,
+    use_proxy: flags.UseProxy = False,
+    supervised: Annotated[bool, typer.Option("--supervised", hidden=True)] = False,
+) -> None:
+    """Compute gradients for a master. The run's settings come from there."""
+    name = f"{socket.gethostname()}-{os.getpid()}" if name is None else name
+    if fault := name_fault(name):
+        raise InputError(f"--name: {fault}.")
+    if data_root and not data_root.exists():
+        raise InputError(f"--data-root {data_root} does not exist.")
+    secrets = load_credentials(token_file, tls_cert, tls_key, tls_ca)
+    settings = Settings(
+        master=Remote(
+            master, secrets, tls=tls, server_name=tls_server_name, insecure=insecure, use_proxy=use_proxy
+        ),
+        name=name,
+        task=task,
+        data_root=data_root,
+        device=device,
+        threads=threads,
+        micro_batch=micro_batch,
+        loader_threads=loader_threads,
+        bfloat16=bfloat16,
+        delay=parse_delay(delay),
+        connect_timeout=parse_duration(connect_timeout, "--connect-timeout"),
+        health_listen=health_listen,
+        stay=stay,
+        site="TORCHELASTIC_RUN_ID" in os.environ and int(os.environ.get("WORLD_SIZE", 1)) > 1,
+    )
+    from ..worker.client import Client
+
+    start_logging(logging.WARNING if supervised else logging.INFO)
+    if supervised:
+        threading.Thread(target=_leave_with_parent, daemon=True).start()
+    if settings.site and os.environ["RANK"] != "0":
+        from ..worker.ranks import Ranks
+
+        # In a thread, because a signal's handler cannot run while this one waits inside a collective.
+        ThreadPoolExecutor(1).submit(lambda: Ranks(settings).follow()).result()
+    else:
+        asyncio.run(Client(settings).run())
+
+
+def _leave_with_parent() -> None:
+    """`gc-master demo` holds the other end of standard input, which closes however the demo ends."""
+    os.read(0, 1)
+    leave(1)

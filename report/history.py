@@ -1,0 +1,96 @@
+"""A `rounds.jsonl` boiled down, in one pass, to what the pictures need."""
+
+import math
+import re
+from collections import deque
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..planner.code import FloatArray
+from ..planner.latency import BoolArray
+from ..rounds.records import RoundRecord, WorkerRecord
+from ..rounds.round import Outcome
+
+COLUMNS = 400  # fewer than a panel has pixels; longer runs put several rounds in a column
+MOST_RESPONSES = 5000  # the longest window of the master's own estimate
+ROUNDS, LATE, FAILED, BITS, SHARE, P = range(6)
+
+
+@dataclass
+class Worker:
+    """Its newest responses. A time is negative if the work was abandoned then, and infinite if it failed."""
+
+    name: str
+    row: int
+    responses: deque[float] = field(default_factory=lambda: deque(maxlen=MOST_RESPONSES))
+
+    def observed(self) -> tuple[FloatArray, BoolArray]:
+        """`times` and `answered`, as `planner.latency` takes them."""
+        signed = np.array(self.responses)
+        return np.abs(signed), np.isfinite(signed) & ~np.signbit(signed)
+
+
+@dataclass(frozen=True)
+class History:
+    round: FloatArray
+    seconds: FloatArray  # so far
+    bits: FloatArray  # sent up so far
+    deadline: FloatArray
+    loss: FloatArray  # NaN where there was no step
+    bytes_down: int
+    workers: list[Worker]  # by name
+    sums: FloatArray  # (workers, columns, 6): ROUNDS with a share, and the sums of LATE, ..., P over those
+    width: int  # rounds a column; the first column starts at round 1
+    coded: RoundRecord | None  # the newest with `alpha`
+
+    def mean(self, quantity: int) -> FloatArray:
+        """(workers, columns), over the rounds with a share. NaN where there were none."""
+        rounds = self.sums[..., ROUNDS]
+        return self.sums[..., quantity] / np.where(rounds > 0, rounds, np.nan)
+
+
+def _response(seen: WorkerRecord, deadline: float) -> float:
+    if seen.outcome not in (Outcome.ON_TIME, Outcome.LATE):
+        return math.inf
+    return -deadline if seen.latency is None else seen.latency
+
+
+def _natural(worker: Worker) -> list[str]:
+    """Puts worker-2 before worker-10."""
+    return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", worker.name)]
+
+
+def history_of(records: Iterable[RoundRecord]) -> History:
+    """Memory grows with the rounds and with the workers, but not with their product."""
+    workers: dict[str, Worker] = {}
+    sums, width, coded, bytes_down = np.zeros((1, COLUMNS, 6)), 1, None, 0
+    series = []
+    for record in records:
+        loss = math.nan if record.loss is None else record.loss
+        series.append((record.round, record.seconds, 8 * record.bytes_up, record.deadline, loss))
+        bytes_down += record.bytes_down
+        coded = record if record.alpha else coded
+        rows, values = [], []
+        for seen in record.workers:
+            if not (worker := workers.get(seen.name)):
+                worker = workers[seen.name] = Worker(seen.name, len(workers))
+            worker.responses.append(response := _response(seen, record.deadline))
+            rows.append(worker.row)
+            failed = response == math.inf
+            values.append((1, not (seen.on_time or failed), failed, seen.bits, seen.share, seen.p))
+        while len(workers) > len(sums):
+            sums = np.concatenate([sums, np.zeros_like(sums)])
+        while record.round > COLUMNS * width:
+            sums[:, : COLUMNS // 2] = sums[:, ::2] + sums[:, 1::2]
+            sums[:, COLUMNS // 2 :] = 0
+            width *= 2
+        if rows:
+            sums[rows, max(record.round - 1, 0) // width] += values
+    number, seconds, bits, deadline, losses = np.array(series, dtype=np.float64).T
+    ordered = sorted(workers.values(), key=_natural)
+    sums = sums[[worker.row for worker in ordered], : max(math.ceil(number.max() / width), 1)]
+    return History(
+        number, seconds.cumsum(), bits.cumsum(), deadline, losses, bytes_down, ordered, sums, width, coded
+    )

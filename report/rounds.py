@@ -1,0 +1,128 @@
+"""Who was late when, each worker's bits and share over time, and the α matrix."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap, to_rgb
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from ..planner.code import FloatArray
+from .canvas import colour_bar, figure, number_axis, panel, say, shown, worker_map
+from .history import BITS, COLUMNS, FAILED, LATE, ROUNDS, SHARE, History
+from .looks import KNOWN
+
+OUTCOMES = {"on time": "#cfe5f3", "late": "#d55e00", "failed": "#000000", "no share": "#ffffff"}
+LINES = [look.color for look in reversed(KNOWN.values())]  # more workers than colours get a map
+MOST_BY_NAME = 28  # more rows cannot all be labelled, and in the order of their names they look like noise
+BESIDE: dict[str, Any] = {
+    "loc": "upper left",
+    "bbox_to_anchor": (1, 1),
+    "fontsize": 7.5,
+    "handlelength": 0.9,
+    "handletextpad": 0.4,
+    "labelspacing": 0.3,
+    "borderpad": 0,
+}
+
+
+def _span(history: History) -> tuple[float, float]:
+    return 0.5, history.sums.shape[1] * history.width + 0.5
+
+
+def _round_axis(axes: Axes, history: History, title: str) -> None:
+    pooled = f" (means of {history.width:,})" if history.width > 1 else ""
+    axes.set(title=title, xlabel=f"round{pooled}", xlim=(0.5, max(history.round.max(), 1) + 0.5))
+    number_axis(axes.xaxis, whole=True)
+
+
+def _lateness(axes: Axes, history: History, names: list[str]) -> None:
+    late, failed = history.mean(LATE), history.mean(FAILED)
+    parts = np.stack([1 - late - failed, late, failed, np.isnan(late)], axis=-1)  # as in OUTCOMES
+    blend = np.nan_to_num(parts) @ np.array([to_rgb(colour) for colour in OUTCOMES.values()])
+    worker_map(axes, (255 * blend).round().astype(np.uint8), names, _span(history))
+    _round_axis(axes, history, "Who was late")
+    keys = [Patch(facecolor=colour, edgecolor="#888888", label=word) for word, colour in OUTCOMES.items()]
+    axes.legend(handles=keys, **BESIDE)
+
+
+def _bits(axes: Axes, history: History, names: list[str]) -> None:
+    bits = history.mean(BITS)
+    low, high = math.floor(np.nanmin(bits)), math.ceil(np.nanmax(bits))
+    steps = colormaps["viridis"].resampled(high - low + 1) if low < high else ListedColormap(["#21918c"])
+    image = worker_map(axes, bits, names, _span(history), cmap=steps, vmin=low - 0.5, vmax=high + 0.5)
+    colour_bar(axes, image, whole=True)
+    _round_axis(axes, history, "Bits a value" + (f": always {low}" if low == high else ""))
+
+
+def _shares(axes: Axes, history: History, names: list[str]) -> None:
+    shares = 100 * history.mean(SHARE)
+    if len(names) > len(LINES):
+        # A worker that was alone for a moment had everything, and would take the whole scale.
+        top = float(np.nanquantile(shares, 0.99)) or 1.0
+        image = worker_map(axes, shares, names, _span(history), cmap="viridis", vmin=0, vmax=top)
+        colour_bar(axes, image)
+    else:
+        middles = np.minimum((np.arange(shares.shape[1]) + 0.5) * history.width + 0.5, history.round.max())
+        for row, colour in zip(shares, LINES, strict=False):
+            gaps = np.isnan(np.pad(row, 1, constant_values=np.nan))
+            alone = list(np.flatnonzero(gaps[:-2] & gaps[2:] & ~gaps[1:-1]))  # a line needs two points
+            axes.plot(middles, row, color=colour, linewidth=1.2, marker=".", markevery=alone)
+        axes.set_ylim(0, 1.08 * float(np.nanmax(shares)) or 1.0)
+        number_axis(axes.yaxis)
+        axes.grid()
+        labels = [shown(name, 11) for name in names]
+        axes.legend(axes.lines, labels, **BESIDE)
+    _round_axis(axes, history, "Share of the data (%)")
+
+
+def _matrix(alpha: dict[str, dict[int, float]]) -> tuple[FloatArray, int]:
+    """(workers, columns) with NaN for 0, and the partitions a column, which shows the largest of them."""
+    partitions = 1 + max(max(row, default=0) for row in alpha.values())
+    width = max(-(-partitions // COLUMNS), 1)
+    cells = np.full((len(alpha), max(-(-partitions // width), 1)), np.nan)
+    for i, row in enumerate(alpha.values()):
+        kept = {j: weight for j, weight in row.items() if j >= 0 and weight and math.isfinite(weight)}
+        np.fmax.at(cells[i], np.array([j // width for j in kept], dtype=int), list(kept.values()))
+    return cells, width
+
+
+def _alpha(axes: Axes, history: History) -> None:
+    if not history.coded or not history.coded.alpha:
+        axes.set_title("α")
+        say(axes, "No round has a record of α")
+        return
+    cells, width = _matrix(history.coded.alpha)
+    known = np.nan_to_num(cells)
+    span, low, high = (-0.5, cells.shape[1] * width - 0.5), known.min(initial=0), known.max() or 1.0
+    image = worker_map(axes, cells, list(history.coded.alpha), span, cmap="viridis_r", vmin=low, vmax=high)
+    colour_bar(axes, image)
+    pooled = f" (largest of {width:,})" if width > 1 else ""
+    axes.set(title=f"α in round {history.coded.round:,}", xlabel=f"partition{pooled}")
+    number_axis(axes.xaxis, whole=True)
+
+
+def _punctual_first(history: History) -> History:
+    totals = history.sums.sum(axis=1)
+    order = np.argsort((totals[:, LATE] + totals[:, FAILED]) / totals[:, ROUNDS], kind="stable")
+    return replace(history, workers=[history.workers[i] for i in order], sums=history.sums[order])
+
+
+def round_details(history: History) -> Figure:
+    if len(history.workers) > MOST_BY_NAME:
+        history = _punctual_first(history)
+    names = [worker.name for worker in history.workers]
+    height = min(max(0.17 * len(names), 1.5), 4.4)
+    made = figure(2 * (height + 0.9))
+    late, alpha, bits, shares = (
+        panel(made, left, 0.35 + row * (height + 0.9), 3.9, height) for row in (0, 1) for left in (1.2, 7.1)
+    )
+    _lateness(late, history, names)
+    _alpha(alpha, history)
+    _bits(bits, history, names)
+    _shares(shares, history, names)
+    return made

@@ -1,0 +1,1 @@
+"""Who gets which data, batch and bits, and the deadline. `Assigner` is the way in."""

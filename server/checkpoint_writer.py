@@ -1,0 +1,87 @@
+"""When to write a checkpoint, and what to do if that fails. A round waits only for a copy in memory."""
+
+import asyncio
+import json
+import logging
+import time
+
+from ..common.errors import describe
+from ..common.threads import Lane
+from ..rounds.records import RoundRecord
+from ..rounds.state import State, capture
+from .checkpoints import Checkpoints
+from .master import Master
+from .round_log import RoundLog
+
+log = logging.getLogger(__name__)
+
+FIRST_RETRY, LONGEST_RETRY = 1.0, 60.0
+LAST_PAUSES = (0.0, 1.0, 2.0, 4.0)  # before each try at the last checkpoint
+
+
+class Keeper:
+    def __init__(self, master: Master, checkpoints: Checkpoints, rounds: RoundLog) -> None:
+        self.master, self.checkpoints, self.rounds = master, checkpoints, rounds
+        self.saved = master.totals.rounds  # the newest round that is safe on disk
+        self._lane = Lane("checkpoints")
+        self._writing: asyncio.Task[None] | None = None
+        self._retry_at, self._pause = 0.0, FIRST_RETRY
+
+    async def after_round(self, record: RoundRecord) -> None:
+        await self.master.lane.run(self.rounds.append, record)
+        train = self.master.config.train
+        due = self.saved // train.checkpoint_every < record.round // train.checkpoint_every
+        free = not self._writing or self._writing.done()
+        stepped = record.loss is not None  # a model that no longer gives a gradient may be a broken one
+        if due and free and stepped and record.round < train.rounds and time.monotonic() >= self._retry_at:
+            self._writing = asyncio.create_task(self._write(await self._capture(copy=True)))
+
+    async def settle(self) -> None:
+        if self._writing:
+            await self._writing
+
+    async def save_now(self) -> bool:
+        """For when no more rounds will run. Returns whether the newest round is safe."""
+        await self.settle()
+        for pause in LAST_PAUSES:
+            if self.saved != self.master.totals.rounds:
+                await asyncio.sleep(pause)
+                await self._write(await self._capture(copy=False))
+        return self.saved == self.master.totals.rounds
+
+    async def _capture(self, *, copy: bool) -> State | None:
+        master = self.master
+        extra = {
+            "totals": master.totals.model_dump(mode="json"),
+            "config": json.loads(master.config.to_json()),
+        }
+
+        def take() -> State:
+            self.rounds.flush()  # a checkpoint must never be ahead of the log
+            state = capture(master.trainer, copy=copy)
+            return State(state.tensors, state.values | extra)
+
+        try:
+            return await master.lane.run(take)
+        except (OSError, MemoryError, RuntimeError) as error:
+            self._failed(error)
+            return None
+
+    async def _write(self, state: State | None) -> None:
+        if not state:
+            return
+        try:
+            await self._lane.run(self.rounds.sync)
+            await self._lane.run(self.checkpoints.write, state)
+        except OSError as error:
+            self._failed(error)
+            return
+        if self._retry_at:
+            log.info("checkpoints are being written again")
+        self.saved, self._retry_at, self._pause = state.values["round"], 0.0, FIRST_RETRY
+        self.master.metrics.checkpointed(self.saved)
+
+    def _failed(self, error: Exception) -> None:
+        safe = f"The newest is of round {self.saved}" if self.saved else "There is none yet"
+        log.error("cannot write a checkpoint in %s: %s. %s", self.checkpoints.path, describe(error), safe)
+        self._retry_at, self._pause = time.monotonic() + self._pause, min(2 * self._pause, LONGEST_RETRY)
