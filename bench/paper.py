@@ -16,6 +16,7 @@ from statistics import fmean
 from paper_figures import allocators, detections, loss_table
 from safetensors.torch import load_file, save_file
 
+from gradcode.cli.progress import show_progress
 from gradcode.common.logs import start_logging
 from gradcode.common.program import run
 from gradcode.planner import plan
@@ -178,7 +179,7 @@ def main():
         parser.error("--seeds must be at least 1")
 
     start_logging()
-    with Pool() as pool:
+    with Pool(show_progress) as pool:
         lab = Lab(options.data, options.out, options.seeds, options.set, pool)
         for name in chosen:
             began = time.monotonic()

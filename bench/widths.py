@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
+from gradcode.cli.progress import show_progress
 from gradcode.simulator.pool import Pool
 from gradcode.simulator.stragglers import Delays
 from gradcode.simulator.sweep import Arm, Sweep
@@ -59,7 +60,7 @@ def main():
     )
     parser.add_argument("--seeds", type=int, default=3)
     options = parser.parse_args()
-    with Pool() as pool:
+    with Pool(show_progress) as pool:
         for model, (folder, settings) in MODELS.items():
             config = load_config(
                 None, [*settings.split(), f"task.root={options.data / folder}", "cluster.deadline=1"]

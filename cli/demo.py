@@ -12,6 +12,7 @@ from ..server.serve import Places, serve
 from ..tasks.loading import is_built_in
 from ..training.config import Config
 from ..transport.credentials import TOKEN_VARIABLE, Credentials
+from . import display
 
 FASTEST, SLOWEST = 0.008, 0.04  # the mean of a worker's added wait, in seconds
 
@@ -28,17 +29,9 @@ async def demo(config: Config, count: int, metrics_listen: str | None, run_dir: 
     environment[TOKEN_VARIABLE] = token
 
     async def run_workers(address: str) -> str:
-        command = [
-            sys.executable,
-            "-P",
-            "-m",
-            "gradcode.cli.worker_main",
-            "--master",
-            address,
-            "--threads",
-            "1",
-        ]
-        command += ["--supervised"] + ([] if is_built_in(config.task.name) else ["--task", config.task.name])
+        command = [sys.executable, "-P", "-m", "gradcode.cli.worker_main", "--supervised"]
+        command += ["--master", address, "--threads", "1"]
+        command += [] if is_built_in(config.task.name) else ["--task", config.task.name]
         for i in range(count):
             own = ["--name", f"worker-{i + 1:0{len(str(count))}}", "--delay", delay(i, count)]
             # Its own process group keeps Ctrl-C for us. However we end, the pipe closes and ends the worker.
@@ -52,7 +45,10 @@ async def demo(config: Config, count: int, metrics_listen: str | None, run_dir: 
 
     try:
         await serve(
-            config, Places("127.0.0.1:0", metrics_listen, run_dir, Credentials(token)), beside=run_workers
+            config,
+            Places("127.0.0.1:0", metrics_listen, run_dir, Credentials(token)),
+            display,
+            beside=run_workers,
         )
     finally:
         for worker in workers:

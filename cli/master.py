@@ -77,9 +77,12 @@ def serve(
     credentials = load_credentials(token_file, tls_cert, tls_key, tls_client_ca, ca_flag="--tls-client-ca")
     check_exposure(listen, credentials, insecure=insecure)
     from ..server.serve import Places, serve
+    from . import display
 
     asyncio.run(
-        serve(settings, Places(listen, metrics_listen, run_dir, credentials, health_listen), stay=stay)
+        serve(
+            settings, Places(listen, metrics_listen, run_dir, credentials, health_listen), display, stay=stay
+        )
     )
 
 

@@ -81,12 +81,13 @@ def simulate_command(
 
     from ..simulator.pool import Pool
     from ..simulator.sweep import Sweep, arm
+    from .progress import show_progress
 
     log.info("%s", stragglers.describe())
     arms = {name: arm(settings, name, tune=tune) for name in names}
     for number in STOP_SIGNALS:
         signal.signal(number, _stop)
-    with Pool(jobs) as pool:
+    with Pool(show_progress, jobs) as pool:
         results = Sweep(settings, arms, stragglers, seeds, out, loss_samples, device).run(pool)
     _print_table(results)
     print(

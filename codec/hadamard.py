@@ -15,7 +15,7 @@ from .jit import helper
 from .lanes import LANES, Value, hadamard_16, load, negate, store
 from .noise import random_word
 from .payload import Vector
-from .rotated import BLOCK
+from .sizes import BLOCK
 
 Four: TypeAlias = tuple[Value, Value, Value, Value]  # of lanes
 

@@ -13,11 +13,7 @@ from .base import Codec, read_only
 from .levels import FloatArray, levels, unbiased_error
 from .parallel import over_blocks
 from .payload import Bytes, Header, PayloadError, Vector
-
-BLOCK = 1024  # values that share a rotation, a width and a scale; the last block is padded with zeros
-PLANE = BLOCK // 8  # the bytes of one bit of a block's width
-ROW = 128  # the length of a row of `_table`: the magnitudes of the widest code
-TABLE = 8 * ROW
+from .sizes import BLOCK, PLANE, ROW, TABLE
 
 
 class Rotated(Codec):

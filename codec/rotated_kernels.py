@@ -31,7 +31,7 @@ from .lanes import (
 )
 from .levels import FloatArray
 from .payload import FLOAT32_MAX, Bytes, Vector
-from .rotated import BLOCK, PLANE, ROW, TABLE
+from .sizes import BLOCK, PLANE, ROW, TABLE
 
 # Between these, a block's energy or scale is far from the ends of float32. Others take a slower way.
 _SMALL, _LARGE = 1e-30, 1e30

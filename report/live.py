@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
+from ..common.files import text_lines
 from ..common.text import byte_size, duration
-from ..rounds.records import Evaluation, Summary
-from ..rounds.rounds_file import read_rounds
+from ..rounds.records import Evaluation, Summary, parse_rounds
 from .history import History, history_of
 from .inputs import read_config, read_evaluations, read_summary
 from .losses import MOST_METRICS, evaluation_scores, training_loss
@@ -52,7 +52,8 @@ def _add_scores(page: Page, evaluations: list[Evaluation], summary: Summary | No
 def live_page(folder: Path) -> Page:
     config, summary = read_config(folder / "config.json"), read_summary(folder / "summary.json")
     evaluations = [each for each in read_evaluations(folder / "evaluations.jsonl") if each.metrics]
-    history = history_of(read_rounds(folder / "rounds.jsonl"))
+    path = folder / "rounds.jsonl"
+    history = history_of(parse_rounds(text_lines(path), path))
     if summary and summary.rounds < history.round[-1]:
         summary = None  # the run was resumed since
     page = Page(f"Run {folder.resolve().name}")

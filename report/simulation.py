@@ -7,9 +7,10 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from statistics import fmean, mean, stdev
 
+from ..common.files import text_lines
 from ..common.text import duration
+from ..rounds.records import parse_rounds
 from ..rounds.results import AtRate, Results, SchemeResult
-from ..rounds.rounds_file import read_rounds
 from .history import FAILED, LATE, ROUNDS, History, history_of
 from .inputs import read_results, rounds_path
 from .losses import scheme_losses
@@ -91,7 +92,7 @@ def simulation_page(folder: Path) -> Page:
     results = read_results(folder / "results.json")
     paths = {label: rounds_path(folder, scheme.rounds_file) for label, scheme in results.schemes.items()}
     histories = {
-        label: history_of(read_rounds(path))
+        label: history_of(parse_rounds(text_lines(path), path))
         for label, path in paths.items()
         if os.path.isfile(path) and os.path.getsize(path)  # a run can fail before its first round ends
     }

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from ..codec.payload import Vector
 from ..codec.rotated import Rotated
 from ..planner.code import FloatArray
 from ..training.config import Config
-from .downlink import Float32Array
 
 MEMORY = 0.7
 EVERY = 10  # rounds between samples
@@ -25,7 +25,7 @@ class Distortion:
         self.energies: FloatArray | None = None  # each block's part of the whole, smoothed
         self._known: dict[float, float] = {}
 
-    def sample(self, number: int, gradient: Float32Array) -> None:
+    def sample(self, number: int, gradient: Vector) -> None:
         if self._measured and (self.energies is None or number % EVERY == 0):
             energies = np.square(self._measured.norms(gradient))
             if total := energies.sum():

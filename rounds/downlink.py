@@ -6,40 +6,18 @@ zero, which the next update takes back.
 """
 
 from collections import deque
-from dataclasses import dataclass
 
 import numpy as np
 import torch
-import xxhash
-from numpy.typing import NDArray
 
+from ..codec.payload import Vector
 from ..codec.rotated import Rotated
 from ..training.config import EXACT
 from ..training.layout import Bytes
 from ..training.seeds import Use, derive
+from ..training.update import Update, checksum
 
-Float32Array = NDArray[np.float32]
 FRAMING = 64  # about what an update costs beyond its parts
-
-
-@dataclass(frozen=True)
-class Update:
-    """Brings a replica to where it stands after round `version`."""
-
-    version: int
-    snapshot: bool  # `values` are the float32 replica itself, not a quantized step from the version before
-    values: Bytes  # empty if the round made no step
-    buffers: Bytes
-    frozen: Bytes = b""  # only in a connection's first snapshot
-    checksum: int = 0  # of the replica afterwards
-
-    @property
-    def size(self) -> int:
-        return len(self.values) + len(self.buffers) + len(self.frozen)
-
-
-def checksum(replica: Float32Array) -> int:
-    return xxhash.xxh3_64_intdigest(replica.data)
 
 
 def drift(bits: float) -> float:
@@ -51,14 +29,14 @@ def drift(bits: float) -> float:
 class Downlink:
     def __init__(self, parameters: torch.Tensor, seed: int, floor: float, *, exact: bool) -> None:
         self.exact, self.seed, self.version = exact, seed, 0
-        self.parameters: Float32Array = parameters.numpy()
+        self.parameters: Vector = parameters.numpy()
         self.replica = self.parameters if exact else self.parameters.copy()
         self.checksum = checksum(self.replica)
         self.codec = Rotated(floor)
         self.bits: float = EXACT  # of the newest update
-        self._held_back: Float32Array | None = None
+        self._held_back: Vector | None = None
 
-    def publish(self, bits: float, buffers: Bytes, scratch: Float32Array) -> Update | None:
+    def publish(self, bits: float, buffers: Bytes, scratch: Vector) -> Update | None:
         """The update after a step, or None where only a snapshot will do."""
         self.version += 1
         if self.exact:

@@ -1,10 +1,12 @@
 """What is written down about a round, and the totals over a run."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from pydantic import BaseModel, Field, PlainSerializer
+from pydantic import BaseModel, Field, PlainSerializer, ValidationError
 
+from ..common.errors import InputError
 from ..training.config import TrainConfig
 from .assignment import Response
 from .round import Outcome, Round
@@ -129,6 +131,29 @@ def record_round(
         other_answers=[_answer(name, response) for name, response in others if response.answered],
         alpha=alpha,
     )
+
+
+def parse_rounds(lines: Iterable[str], path: Path) -> Iterator[RoundRecord]:
+    """The lines of a `rounds.jsonl`. A last one that is cut short is skipped; other damage is an error."""
+    count = 0
+    for number, line in enumerate(lines, start=1):
+        if not line.strip():
+            continue
+        try:
+            record = RoundRecord.model_validate_json(line)
+        except ValidationError as invalid:
+            error = invalid.errors()[0]
+            if error["type"] == "json_invalid" and not line.endswith("\n"):
+                break
+            where = ".".join(map(str, error["loc"]))
+            raise InputError(
+                f"{path}: line {number} is not a round's record ({where}{': ' * bool(where)}{error['msg']}). "
+                "Mend or remove that line."
+            ) from None
+        count += 1
+        yield record
+    if not count:
+        raise InputError(f"{path} holds no rounds yet. Try again once the run has begun.")
 
 
 class Evaluation(BaseModel):

@@ -17,10 +17,11 @@ from ..training.layout import Bytes, Layout, average_buffers, unpack_flags
 from ..training.optimizer import Optimizer, OuterOptimizer
 from ..training.sampling import partition_sizes
 from ..training.setup import Setup, new_model, set_up
+from ..training.update import Update
 from ..training.upload import Upload, check_upload, energy
 from .assignment import RoundPlan
 from .distortion import Distortion
-from .downlink import Downlink, Update
+from .downlink import Downlink
 from .noise import Arrival, NoiseEstimate
 from .round import Outcome, Round
 from .scheduler.assigner import Assigner

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 from ..common.threads import wait_for
 from ..proto import gradcode_pb2 as pb
-from ..rounds.downlink import Update
+from ..training.update import Update
 from ..transport.chunks import Window, split
 from .connected_worker import Member, State
 from .master import Master

@@ -6,20 +6,19 @@ import gc
 import logging
 import os
 import resource
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 
-from ..cli.display import print_summary, show_progress
 from ..common.errors import ModelLost, RunError
 from ..common.program import STOP_SIGNALS, exit_on_signal
 from ..common.threads import Lane
 from ..proto.gradcode_pb2_grpc import add_MasterServicer_to_server
-from ..rounds.records import Evaluation, RoundRecord, Summary
+from ..rounds.records import Evaluation, RoundRecord, Summary, Totals
 from ..rounds.trainer import Trainer
 from ..tasks.findings import findings_of
 from ..tasks.loading import load_task
@@ -50,9 +49,21 @@ class Places:
     health_listen: str | None = None
 
 
+class Display(Protocol):
+    """How a run is shown to its user."""
+
+    async def show_progress(
+        self, totals: Totals, rounds: int, states: Callable[[], Mapping[str, str]]
+    ) -> None:
+        """Runs until cancelled."""
+
+    def print_summary(self, summary: Summary, folder: str) -> None: ...
+
+
 async def serve(
     config: Config,
     places: Places,
+    display: Display,
     beside: Callable[[str], Awaitable[str]] | None = None,
     *,
     stay: bool = False,
@@ -95,9 +106,10 @@ async def serve(
             master,
             keeper,
             Evaluator(master, folder),
+            display,
             asyncio.ensure_future(beside(address)) if beside else None,
         )
-        await _end(master, service, folder, failure)
+        await _end(master, service, folder, display, failure)
         if stay and not master.stopping:
             log.info("the run is done; staying up")
             await asyncio.Event().wait()
@@ -129,7 +141,7 @@ async def _listen(places: Places, service: Service) -> tuple[grpc.aio.Server, st
 
 
 async def _train(
-    master: Master, keeper: Keeper, evaluator: Evaluator, beside: asyncio.Future[str] | None
+    master: Master, keeper: Keeper, evaluator: Evaluator, display: Display, beside: asyncio.Future[str] | None
 ) -> RunError | None:
     """Returns why the run failed, if it did. Raises RunError if it was only interrupted."""
     stopped_by: list[str] = []
@@ -152,7 +164,7 @@ async def _train(
         beside.add_done_callback(lambda done: None if done.cancelled() else stop(done.result()))
 
     rounds, failure = master.config.train.rounds, None
-    progress = asyncio.create_task(show_progress(master.totals, rounds, master.states))
+    progress = asyncio.create_task(display.show_progress(master.totals, rounds, master.states))
     try:
         await master.run(after_round)
     except RunError as error:
@@ -178,13 +190,15 @@ async def _train(
     return failure
 
 
-async def _end(master: Master, service: Service, folder: RunFolder, failure: RunError | None) -> None:
+async def _end(
+    master: Master, service: Service, folder: RunFolder, display: Display, failure: RunError | None
+) -> None:
     dismissing = asyncio.create_task(service.dismiss(str(failure or "")))
     try:
         summary = await master.lane.run(_save, master, folder, failure)
         if not failure:
             exit_on_signal(0)  # all is saved, though the farewells may take some seconds more
-            print_summary(summary, str(folder.path))
+            display.print_summary(summary, str(folder.path))
     finally:
         await dismissing
     if failure:

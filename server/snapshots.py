@@ -6,7 +6,8 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 
 from ..common.threads import Lane
-from ..rounds.downlink import Update, UpdateLog
+from ..rounds.downlink import UpdateLog
+from ..training.update import Update
 
 BUDGET = 2**29  # bytes that the snapshots being sent may hold, if that is more than `FEWEST` of them
 FEWEST = 3

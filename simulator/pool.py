@@ -9,6 +9,7 @@ import time
 import traceback
 from collections import deque
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
 from typing import Self
@@ -20,6 +21,8 @@ from ..common.errors import InputError, RunError
 from .job import Job, run_job
 
 REPORT_EVERY = 0.2  # seconds
+# Given the number of jobs, it yields a function that takes how many are done, with fractions.
+ShowProgress = Callable[[int], AbstractContextManager[Callable[[float], None]]]
 
 
 def _serve(pipe: Connection) -> None:
@@ -64,9 +67,10 @@ def _end_with_parent() -> None:
 
 
 class Pool:
-    def __init__(self, size: int | None = None) -> None:
-        """The default is a process for each core."""
-        self.size = size or usable_cores()
+    """Processes that run simulations, by default one for each core."""
+
+    def __init__(self, show_progress: ShowProgress, size: int | None = None) -> None:
+        self.size, self._show_progress = size or usable_cores(), show_progress
         self._processes: dict[Connection, BaseProcess] = {}
 
     def __enter__(self) -> Self:
@@ -77,8 +81,11 @@ class Pool:
             process.kill()
             process.join()
 
-    def run(self, jobs: Sequence[Job], on_progress: Callable[[float], None]) -> None:
-        """`on_progress` gets how many jobs are done, with fractions for those under way."""
+    def run(self, jobs: Sequence[Job]) -> None:
+        with self._show_progress(len(jobs)) as on_progress:
+            self._run(jobs, on_progress)
+
+    def _run(self, jobs: Sequence[Job], on_progress: Callable[[float], None]) -> None:
         context = multiprocessing.get_context("spawn")
         while len(self._processes) < min(self.size, len(jobs)):
             ours, theirs = context.Pipe()

@@ -18,12 +18,12 @@ import numpy as np
 import xxhash
 
 from ..common.errors import InputError
+from ..common.files import text_lines
 from ..planner.code import FloatArray
 from ..planner.latency import late_curve
 from ..planner.pace import Pace
-from ..rounds.records import Answer, RoundRecord, WorkerRecord
+from ..rounds.records import Answer, RoundRecord, WorkerRecord, parse_rounds
 from ..rounds.round import Outcome
-from ..rounds.rounds_file import read_rounds
 from .stragglers import FAILED, Draw
 
 log = logging.getLogger(__name__)
@@ -88,7 +88,7 @@ def _seen(worker: WorkerRecord, record: RoundRecord) -> Seen:
 def _read(path: Path) -> list[tuple[dict[str, Seen], float]]:
     rounds: list[tuple[dict[str, Seen], float]] = []
     by_number: dict[int, dict[str, Seen]] = {}
-    for record in read_rounds(path):
+    for record in parse_rounds(text_lines(path), path):
         workers = {worker.name: _seen(worker, record) for worker in record.workers}
         waits = [
             min(seen.seconds, record.deadline) for seen in workers.values() if seen.seconds is not FAILED

@@ -17,7 +17,6 @@ from pathlib import Path
 import xxhash
 from pydantic import ValidationError
 
-from ..cli.progress import show_progress
 from ..common.errors import InputError
 from ..common.files import replacing
 from ..rounds.results import AtRate, Results, RunResult, SchemeResult
@@ -161,8 +160,7 @@ class Sweep:
         if len(missing) < len(new):
             log.info("%d of %d runs are done already", len(new) - len(missing), len(new))
         if missing:
-            with show_progress(len(missing)) as on_progress:
-                pool.run(missing, on_progress)
+            pool.run(missing)
         made = [self._done[job.stem] for job in missing if self._load(job, fresh=True)]
         if faulty := [result for result in made if result.faults]:
             log.warning(

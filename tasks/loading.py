@@ -23,7 +23,6 @@ BUILT_IN = {
     "coco": "gradcode.tasks.coco.task:Coco",
     "text": "gradcode.tasks.text:Text",
 }
-_OURS = str(Path(__file__).parent.parent)
 
 
 def is_built_in(name: str) -> bool:
@@ -32,14 +31,12 @@ def is_built_in(name: str) -> bool:
 
 def explain(error: BaseException) -> str:
     """The exception, and the last line of the user's own code that it passed through."""
-    frames = traceback.extract_tb(error.__traceback__)
     libraries = ("site-packages", "<frozen", os.path.dirname(os.__file__))
-    folders = ("tasks", "training", "simulator", "worker", "server")
-    ours = tuple(os.path.join(_OURS, folder, "") for folder in folders)
-    own = [
-        f for f in frames if not f.filename.startswith(ours) and not any(p in f.filename for p in libraries)
-    ]
-    place = f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own else ""
+    place = ""
+    for frame, line in traceback.walk_tb(error.__traceback__):
+        path, ours = frame.f_code.co_filename, str(frame.f_globals.get("__name__")).startswith("gradcode.")
+        if not ours and not any(library in path for library in libraries):
+            place = f" ({Path(path).name}, line {line})"
     return describe(error) + place
 
 

@@ -5,7 +5,7 @@ import importlib
 
 import pytest
 
-MODULES = """common.text common.values planner.deadline planner.latency planner.sparsity proto.chunks
+MODULES = """common.text common.values planner.deadline planner.latency planner.sparsity transport.chunks
 tasks.data training.optimizer"""
 
 

@@ -8,17 +8,17 @@ carrying it over would count it twice.
 import numpy as np
 
 from ..codec import Codec
-from ..rounds.assignment import Work
-from ..rounds.downlink import Float32Array
+from ..codec.payload import Vector
+from .work import Work
 
 
 class Feedback:
     def __init__(self, codec: Codec, size: int, *, damped: bool) -> None:
         self.codec, self.damped = codec, damped
-        self.residual: Float32Array = np.zeros(size, np.float32)
-        self._pending: tuple[int, Float32Array] | None = None  # the residual, if that round counts
+        self.residual: Vector = np.zeros(size, np.float32)
+        self._pending: tuple[int, Vector] | None = None  # the residual, if that round counts
 
-    def encode(self, gradient: Float32Array, work: Work, seed: int) -> bytes:
+    def encode(self, gradient: Vector, work: Work, seed: int) -> bytes:
         if self._pending and self._pending[0] == work.counted:
             self.residual = self._pending[1]
         self._pending = None

@@ -17,7 +17,6 @@ from .. import codec as codecs
 from ..codec import NonFiniteError
 from ..common.errors import InputError
 from ..planner.code import IntArray
-from ..rounds.assignment import Work
 from .config import Config
 from .feedback import new_feedback
 from .layout import pack_flags, raw
@@ -28,6 +27,7 @@ from .sampling import Sampler
 from .seeds import Use, derive, seed_globals
 from .setup import Setup
 from .upload import Upload, energy
+from .work import Work
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ import torch
 
 from .. import codec as codecs
 from ..codec import PayloadError
-from ..rounds.downlink import Update, checksum
 from .layout import Layout
+from .update import Update, checksum
 
 
 class OutOfStep(Exception):

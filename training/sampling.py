@@ -10,9 +10,9 @@ import numpy as np
 
 from ..common.errors import InputError
 from ..planner.code import IntArray
-from ..rounds.assignment import Work
 from .config import Config
 from .seeds import Use, derive
+from .work import Work
 
 DEFAULT_PARTITIONS = 64
 FULL_MICRO_BATCH = 1024  # a full gradient may cover more samples than memory holds

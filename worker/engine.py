@@ -12,8 +12,6 @@ from ..codec import NonFiniteError
 from ..common.errors import InputError, RunError
 from ..common.text import plain
 from ..proto import gradcode_pb2 as pb
-from ..rounds.assignment import Work
-from ..rounds.downlink import Update
 from ..tasks.loading import explain, find_task, is_built_in, load_task
 from ..training.config import Config
 from ..training.description import describe_setup
@@ -21,6 +19,8 @@ from ..training.gradient import GradientComputer
 from ..training.replica import OutOfStep
 from ..training.seeds import Use, derive
 from ..training.setup import check_device, set_threads, set_up
+from ..training.update import Update
+from ..training.work import Work
 from ..transport.chunks import Bytes
 from .settings import Settings
 

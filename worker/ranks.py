@@ -4,8 +4,8 @@ import json
 from dataclasses import replace
 
 from ..common.errors import InputError, describe
-from ..rounds.assignment import Work
 from ..training.description import Description, first_difference
+from ..training.work import Work
 from .engine import Engine, prepare
 from .settings import Settings
 from .site import Site, in_step, own_device

@@ -9,10 +9,10 @@ from typing import Any
 import torch
 
 from ..common.errors import RunError
-from ..rounds.assignment import Work
 from ..tasks.loading import explain
 from ..training.gradient import GradientComputer, Sum
 from ..training.layout import average_buffers
+from ..training.work import Work
 from .site import Site, in_step
 
 log = logging.getLogger(__name__)

@@ -14,13 +14,15 @@ from torch.optim import SGD, Adam, AdamW
 from toys import Regression
 
 from gradcode.planner.code import intervals
-from gradcode.rounds.assignment import Response, Work
-from gradcode.rounds.downlink import Downlink, Update, UpdateLog, drift
+from gradcode.rounds.assignment import Response
+from gradcode.rounds.downlink import Downlink, UpdateLog, drift
 from gradcode.rounds.round import Outcome, Round
 from gradcode.rounds.state import capture, restore
 from gradcode.training.config_file import load_config
 from gradcode.training.replica import OutOfStep
 from gradcode.training.sampling import Sampler
+from gradcode.training.update import Update
+from gradcode.training.work import Work
 
 
 def assert_same(local, model, tolerance=1e-5):

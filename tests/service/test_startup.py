@@ -63,12 +63,12 @@ def test_bad_input_gets_one_line_and_exit_code_2(cluster, command, message):
 
 
 @pytest.mark.parametrize(
-    "command", ["server --help", "worker --help", "server plan --p 0.1,0.5 --total-bits 6 --partitions 4"]
+    "command", ["master --help", "worker --help", "master plan --p 0.1,0.5 --total-bits 6 --partitions 4"]
 )
 def test_help_and_plan_do_without_torch(command, tmp_path):
     module, *arguments = command.split()
     ran = subprocess.run(
-        [sys.executable, "-X", "importtime", "-m", f"gradcode.{module}", *arguments],
+        [sys.executable, "-X", "importtime", "-m", f"gradcode.cli.{module}_main", *arguments],
         cwd=tmp_path,
         capture_output=True,
         text=True,

@@ -13,8 +13,9 @@ from torch.utils.data import TensorDataset
 from toys import Regression
 
 from gradcode.common.errors import InputError
+from gradcode.common.files import text_lines
 from gradcode.planner.schemes import SCHEMES
-from gradcode.rounds.rounds_file import read_rounds
+from gradcode.rounds.records import parse_rounds
 from gradcode.simulator.job import Job, run_job
 from gradcode.simulator.replay import load_replay
 from gradcode.simulator.stragglers import Delays, PaperModel
@@ -33,7 +34,8 @@ def simulate(folder, scheme, stragglers, *settings):
     result = run_job(
         Job(chosen.config, stragglers, chosen.ideal, 8192, "cpu", folder / "rounds", True, False)
     )
-    return result, list(read_rounds(folder / "rounds.jsonl"))
+    path = folder / "rounds.jsonl"
+    return result, list(parse_rounds(text_lines(path), path))
 
 
 def test_the_papers_model_misses_as_often_as_its_formula_says():

@@ -7,8 +7,8 @@ from local import Local
 from toys import Regression
 
 from gradcode.codec import get
-from gradcode.rounds.assignment import Work
 from gradcode.training.feedback import Feedback
+from gradcode.training.work import Work
 
 SIZE = 2000
 

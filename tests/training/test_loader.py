@@ -9,11 +9,11 @@ from toys import Regression
 
 from gradcode.common.errors import InputError
 from gradcode.planner.code import intervals
-from gradcode.rounds.assignment import Work
 from gradcode.tasks.data import Augmented
 from gradcode.training.config import Config
 from gradcode.training.loader import Loader
 from gradcode.training.sampling import Sampler
+from gradcode.training.work import Work
 
 
 class Noisy(Augmented):

@@ -1,0 +1,28 @@
+"""What the master sends after a round to bring the replicas up to date."""
+
+from dataclasses import dataclass
+
+import xxhash
+
+from ..codec.payload import Vector
+from .layout import Bytes
+
+
+@dataclass(frozen=True)
+class Update:
+    """Brings a replica to where it stands after round `version`."""
+
+    version: int
+    snapshot: bool  # `values` are the float32 replica itself, not a quantized step from the version before
+    values: Bytes  # empty if the round made no step
+    buffers: Bytes
+    frozen: Bytes = b""  # only in a connection's first snapshot
+    checksum: int = 0  # of the replica afterwards
+
+    @property
+    def size(self) -> int:
+        return len(self.values) + len(self.buffers) + len(self.frozen)
+
+
+def checksum(replica: Vector) -> int:
+    return xxhash.xxh3_64_intdigest(replica.data)
