@@ -17,7 +17,7 @@ import numpy as np
 from processes import Run, memory
 
 from gradcode.codec import get
-from gradcode.common.threads import Lane
+from gradcode.common.threads import SerialThread
 from gradcode.proto import gradcode_pb2 as pb
 from gradcode.proto.gradcode_pb2_grpc import MasterStub
 from gradcode.transport.options import PROTOCOL, worker_options
@@ -54,7 +54,7 @@ class Lightweight:
 
 
 async def swarm(address: str, count: int) -> None:
-    lane, build = Lane("lightweight"), functools.cache(Lightweight)
+    lane, build = SerialThread("lightweight"), functools.cache(Lightweight)
 
     async def work(number: int) -> None:
         async with grpc.aio.insecure_channel(address, worker_options()) as channel:

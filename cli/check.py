@@ -13,7 +13,7 @@ import typer
 
 from ..common.errors import InputError
 from ..common.logs import start_logging
-from ..common.text import duration, plain
+from ..common.text import duration, printable
 from .flags import Json, Overrides
 
 if TYPE_CHECKING:
@@ -96,12 +96,12 @@ def _show(report: dict[str, Any], findings: "Findings") -> None:
     for key, value in shown.items():
         if isinstance(value, list):
             value = f"{len(value)}: {', '.join(value[:MOST_LISTED])}{', …' * (len(value) > MOST_LISTED)}"
-        print(f"{key.replace('_', ' '):20}{plain(f'{value:,}' if isinstance(value, int) else value)}")
+        print(f"{key.replace('_', ' '):20}{printable(f'{value:,}' if isinstance(value, int) else value)}")
     print("" if findings.problems else "\nno problems found")
     for problem in findings.problems:
         level = "error" if problem.fatal else "warning"
-        print(plain(f"{level}: {problem.what} ({len(problem.cases):,}). {problem.advice}"))
+        print(printable(f"{level}: {problem.what} ({len(problem.cases):,}). {problem.advice}"))
         for case in problem.cases[:MOST_LISTED]:
-            print(f"  {plain(case)}")
+            print(f"  {printable(case)}")
         if len(problem.cases) > MOST_LISTED:
             print(f"  and {len(problem.cases) - MOST_LISTED:,} more, which --json lists")

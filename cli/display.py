@@ -11,7 +11,7 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
-from ..common.text import byte_size, duration, format_scores, plain
+from ..common.text import byte_size, duration, format_scores, printable
 from ..rounds.records import Summary, Totals
 
 log = logging.getLogger(__name__)
@@ -57,7 +57,7 @@ def worker_table(totals: Totals, states: Mapping[str, str] | None = None) -> Tab
                 latency,
                 str(w.rounds),
             ]
-        table.add_row(Text(plain(name)), *cells, *([states[name]] if states is not None else []))
+        table.add_row(Text(printable(name)), *cells, *([states[name]] if states is not None else []))
     if states is not None and len(states) > MOST_ROWS:
         table.add_row(f"and {len(states) - MOST_ROWS} more")
     return table
@@ -95,4 +95,4 @@ def print_summary(summary: Summary, folder: str) -> None:
     console.print(worker_table(summary))
     console.print()
     for line in lines:
-        console.print(plain(line), soft_wrap=True)
+        console.print(printable(line), soft_wrap=True)

@@ -11,7 +11,7 @@ import typer
 from ..common.errors import InputError
 from ..common.files import numbered, read_json
 from ..common.logs import start_logging
-from ..common.text import format_scores, plain
+from ..common.text import format_scores, printable
 from .flags import Device, Json, Overrides
 
 if TYPE_CHECKING:
@@ -81,7 +81,7 @@ def evaluate_command(
     print(
         json.dumps(scores, indent=2)
         if as_json
-        else plain(format_scores(scores)) or "the task gives no scores"
+        else printable(format_scores(scores)) or "the task gives no scores"
     )
 
 
@@ -135,7 +135,7 @@ def predict_command(
                 if found and not shown
                 else ""
             )
-            print(plain(f"{path}: {len(shown)} found{best}, drawn in {target}"))
+            print(printable(f"{path}: {len(shown)} found{best}, drawn in {target}"))
     if as_json:
         print(json.dumps(results, indent=2))
     if faults:

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from ..common.text import plain
+from ..common.text import printable
 
 
 def report_command(
@@ -16,4 +16,4 @@ def report_command(
     """Draw a simulation or a run, finished or not, as DIR/report.html and DIR/report/*.png."""
     from ..report import write_report
 
-    print(plain(str(write_report(folder))))
+    print(printable(str(write_report(folder))))

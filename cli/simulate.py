@@ -12,7 +12,7 @@ from typer import Argument, Option
 from ..common.errors import InputError, RunError
 from ..common.logs import start_logging
 from ..common.program import STOP_SIGNALS
-from ..common.text import byte_size, duration, plain, suggestion
+from ..common.text import byte_size, duration, printable, suggestion
 from ..common.values import parse_delay
 from .flags import Device, Overrides
 
@@ -91,7 +91,9 @@ def simulate_command(
         results = Sweep(settings, arms, stragglers, seeds, out, loss_samples, device).run(pool)
     _print_table(results)
     print(
-        plain(f"The results are in {out / 'results.json'}. For plots, run `gc-master report` on that folder.")
+        printable(
+            f"The results are in {out / 'results.json'}. For plots, run `gc-master report` on that folder."
+        )
     )
     tried = [each for scheme in results.schemes.values() for each in (scheme, scheme.tuned) if each]
     if all(error for each in tried for error in each.errors):
@@ -189,4 +191,4 @@ def _print_table(results: "Results") -> None:
     Console().print(table)
     for name, scheme in results.schemes.items():
         if error := next(filter(None, scheme.errors), None):
-            print(plain(f"{name} failed: {error}"))
+            print(printable(f"{name} failed: {error}"))

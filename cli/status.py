@@ -5,7 +5,7 @@ import json
 from typing import TYPE_CHECKING, Any
 
 from ..common.errors import RunError
-from ..common.text import duration, plain
+from ..common.text import duration, printable
 from . import connection_flags as flags
 from .flags import Json
 
@@ -85,15 +85,15 @@ def _show(status: dict[str, Any]) -> None:
         parts.append(f"deadline {duration(status['deadline'])}")
     if status["state"] in ("waiting", "paused"):
         parts.append(f"cluster.min_workers is {status['min_workers']}")
-    console.print(plain(", ".join(parts)), soft_wrap=True)
+    console.print(printable(", ".join(parts)), soft_wrap=True)
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, collapse_padding=True)
     table.add_column("worker", overflow="fold", min_width=8)
     for heading in ("state", "p", "latency", "bits", "share"):
         table.add_column(heading, justify="left" if heading == "state" else "right", no_wrap=True)
     for worker in status["workers"]:
         table.add_row(
-            plain(worker["name"]),
-            plain(worker["state"]),
+            printable(worker["name"]),
+            printable(worker["state"]),
             "" if worker["p"] is None else f"{worker['p']:.2f}",
             "" if worker["latency"] is None else duration(worker["latency"]),
             f"{worker['bits']:g}" if worker["bits"] else "",
@@ -103,4 +103,4 @@ def _show(status: dict[str, Any]) -> None:
     console.print(table if status["workers"] else "no workers")
     for worker in status["workers"]:
         if worker["error"]:
-            console.print(plain(f'worker "{worker["name"]}", {worker["error"]}'), soft_wrap=True)
+            console.print(printable(f'worker "{worker["name"]}", {worker["error"]}'), soft_wrap=True)

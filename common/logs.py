@@ -5,7 +5,7 @@ import sys
 import time
 import traceback
 
-from .text import plain
+from .text import printable
 
 
 class _Lines(logging.Handler):
@@ -16,7 +16,7 @@ class _Lines(logging.Handler):
             lines += "".join(traceback.format_exception(record.exc_info[1])).splitlines()
         try:
             # Looked up each time, because a live display replaces sys.stderr to keep the lines above itself.
-            sys.stderr.write("".join(plain(line) + "\n" for line in lines))
+            sys.stderr.write("".join(printable(line) + "\n" for line in lines))
             sys.stderr.flush()
         except OSError:
             pass  # a closed terminal or a full disk must not end the run
@@ -29,7 +29,7 @@ def start_logging(level: int = logging.INFO) -> None:
     logger.propagate = False
 
 
-class Sparingly:
+class RateLimitedWarnings:
     """For warnings that others can cause at will: the first few in each minute, then only a count."""
 
     MOST = 20

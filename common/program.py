@@ -10,7 +10,7 @@ from collections.abc import Callable
 from typing import NoReturn
 
 from .errors import InputError, RunError
-from .text import plain
+from .text import printable
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
@@ -46,7 +46,7 @@ def run(command: Callable[[], object], *, interrupted: int) -> NoReturn:
             print(stop.code, file=sys.stderr)
         leave(stop.code if isinstance(stop.code, int) else int(stop.code is not None))
     except (InputError, RunError) as error:
-        print(f"error: {plain(str(error))}", file=sys.stderr)
+        print(f"error: {printable(str(error))}", file=sys.stderr)
         leave(2 if isinstance(error, InputError) else 1)
     except Exception:
         traceback.print_exc()

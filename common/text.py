@@ -4,10 +4,10 @@ from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
 
 
-def plain(text: str, limit: int = 2000) -> str:
+def printable(text: str, limit: int = 2000) -> str:
     """One line that a terminal shows and does not obey.
 
-    >>> plain("a\\nb\\x1b[2J")
+    >>> printable("a\\nb\\x1b[2J")
     'a\\\\nb\\\\x1b[2J'
     """
     shown = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text[:limit])

@@ -10,7 +10,7 @@ T = TypeVar("T")
 Arguments = TypeVarTuple("Arguments")
 
 
-class Lane:
+class SerialThread:
     """One thread that runs calls in the order given, so what they share needs no lock."""
 
     def __init__(self, name: str) -> None:

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from numpy.typing import NDArray
 
-from ..common.text import plain
+from ..common.text import printable
 
 WIDTH, DPI = 12.0, 120  # inches
 SETTINGS: dict[Any, Any] = {
@@ -63,7 +63,7 @@ def _glyphs() -> frozenset[int]:
 
 def shown(text: str, limit: int) -> str:
     """Text that the font can draw. A long one loses its middle, since names tend to differ at the end."""
-    text = "".join(c if ord(c) in _glyphs() else ascii(c)[1:-1] for c in plain(text))
+    text = "".join(c if ord(c) in _glyphs() else ascii(c)[1:-1] for c in printable(text))
     return text if len(text) <= limit else f"{text[: (limit - 1) // 2]}…{text[-(limit // 2) :]}"
 
 

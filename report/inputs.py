@@ -7,7 +7,7 @@ from pydantic import ValidationError
 
 from ..common.errors import InputError
 from ..common.files import read_json
-from ..common.text import plain
+from ..common.text import printable
 from ..rounds.records import Evaluation, Summary
 from ..rounds.results import FORMAT, Results
 
@@ -17,7 +17,7 @@ OPTIONAL = "Mend it, or move it away: a report can do without it."
 
 def _fault(error: ValidationError) -> str:
     first = error.errors()[0]
-    return plain(f"{'.'.join(map(str, first['loc']))}: {first['msg']}".removeprefix(": "), 200)
+    return printable(f"{'.'.join(map(str, first['loc']))}: {first['msg']}".removeprefix(": "), 200)
 
 
 def _read_object(path: Path, way_out: str) -> dict[str, Any]:
@@ -45,7 +45,7 @@ def read_results(path: Path) -> Results:
             tables: list[list[list[Any]]] = [[at.final_loss, at.errors, at.seconds, at.metrics, at.curves]]
             tables += [[curve.round, curve.seconds, curve.bits, curve.loss] for curve in at.curves]
             if not at.curves or any(len(set(map(len, lists))) > 1 for lists in tables):
-                raise InputError(f'{path}: the lists of "{plain(label, 80)}" are incomplete. {AGAIN}')
+                raise InputError(f'{path}: the lists of "{printable(label, 80)}" are incomplete. {AGAIN}')
     return results
 
 
@@ -57,7 +57,7 @@ def rounds_path(folder: Path, name: str) -> Path:
         inside = False
     if not inside:
         raise InputError(
-            f'{folder / "results.json"}: the rounds_file "{plain(name, 200)}" is not inside {folder}. '
+            f'{folder / "results.json"}: the rounds_file "{printable(name, 200)}" is not inside {folder}. '
             "Move the file there, and give its relative path."
         )
     return folder / name

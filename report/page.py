@@ -13,7 +13,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from ..common.files import numbered
-from ..common.text import plain
+from ..common.text import printable
 
 PAGE_MARK = '<meta name="generator" content="gradcode report">'
 STYLE = """
@@ -46,7 +46,7 @@ def number(value: float | None) -> str:
 
 
 def _text(words: str) -> str:
-    return html.escape(plain(words))
+    return html.escape(printable(words))
 
 
 def _flat(config: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:

@@ -11,7 +11,7 @@ MEMORY = 0.7
 EVERY = 10  # rounds between samples
 
 
-class Distortion:
+class CodecVariance:
     """The codec's stated error, unless the optimizer is plain SGD, which a `floor` of 0 says.
 
     Giving the bits to the strong blocks lowers the error as SGD feels it. Adam scales the weak blocks up

@@ -14,7 +14,7 @@ from ..codec.payload import Vector
 from ..codec.rotated import Rotated
 from ..training.config import EXACT
 from ..training.layout import Bytes
-from ..training.seeds import Use, derive
+from ..training.seeds import SeedUse, derive
 from ..training.update import Update, checksum
 
 FRAMING = 64  # about what an update costs beyond its parts
@@ -45,7 +45,7 @@ class Downlink:
         np.subtract(self.parameters, self.replica, out=scratch)
         if self._held_back is not None:
             scratch -= self._held_back
-        payload = self.codec.encode(scratch, bits, derive(self.seed, Use.DOWNLINK, self.version))
+        payload = self.codec.encode(scratch, bits, derive(self.seed, SeedUse.DOWNLINK, self.version))
         self.codec.accumulate(payload, self.replica, 1.0)
         self._hold_back(bits)
         self.checksum = checksum(self.replica)

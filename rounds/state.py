@@ -16,12 +16,12 @@ from .trainer import Trainer
 
 
 @dataclass(frozen=True)
-class State:
+class TrainerState:
     tensors: dict[str, torch.Tensor]
     values: dict[str, Any]
 
 
-def capture(trainer: Trainer, *, copy: bool) -> State:
+def capture(trainer: Trainer, *, copy: bool) -> TrainerState:
     """Without `copy`, the tensors are the trainer's own, and it must not step until they are written."""
     tensors = {"parameters": trainer.parameters}
     if not trainer.downlink.exact:
@@ -48,11 +48,11 @@ def capture(trainer: Trainer, *, copy: bool) -> State:
         tensors[name] = (
             tensor.detach().to_dense().to(memory_format=torch.contiguous_format, copy=wanted).contiguous()
         )
-    return State(tensors, values)
+    return TrainerState(tensors, values)
 
 
 @torch.no_grad()
-def restore(trainer: Trainer, state: State) -> None:
+def restore(trainer: Trainer, state: TrainerState) -> None:
     """Raises InputError, having changed nothing, if the state is of another model, data set or optimizer."""
     tensors, values = state.tensors, state.values
     saved = Description.model_validate(values["description"])

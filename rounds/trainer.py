@@ -20,7 +20,7 @@ from ..training.setup import Setup, new_model, set_up
 from ..training.update import Update
 from ..training.upload import Upload, check_upload, energy
 from .assignment import RoundPlan
-from .distortion import Distortion
+from .distortion import CodecVariance
 from .downlink import Downlink
 from .noise import Arrival, NoiseEstimate
 from .round import Outcome, Round
@@ -69,7 +69,7 @@ class Trainer:
         )
 
         floor = self.setup.floor(config)
-        self.distortion = Distortion(config, layout.size, floor)
+        self.distortion = CodecVariance(config, layout.size, floor)
         self.codec = self.distortion.codec
         self.downlink = Downlink(
             self.parameters, config.train.seed, floor, exact=config.coding.downlink_bits == EXACT

@@ -6,9 +6,9 @@ import logging
 import time
 
 from ..common.errors import describe
-from ..common.threads import Lane
+from ..common.threads import SerialThread
 from ..rounds.records import RoundRecord
-from ..rounds.state import State, capture
+from ..rounds.state import TrainerState, capture
 from .checkpoints import Checkpoints
 from .master import Master
 from .round_log import RoundLog
@@ -19,11 +19,11 @@ FIRST_RETRY, LONGEST_RETRY = 1.0, 60.0
 LAST_PAUSES = (0.0, 1.0, 2.0, 4.0)  # before each try at the last checkpoint
 
 
-class Keeper:
+class CheckpointWriter:
     def __init__(self, master: Master, checkpoints: Checkpoints, rounds: RoundLog) -> None:
         self.master, self.checkpoints, self.rounds = master, checkpoints, rounds
         self.saved = master.totals.rounds  # the newest round that is safe on disk
-        self._lane = Lane("checkpoints")
+        self._lane = SerialThread("checkpoints")
         self._writing: asyncio.Task[None] | None = None
         self._retry_at, self._pause = 0.0, FIRST_RETRY
 
@@ -49,17 +49,17 @@ class Keeper:
                 await self._write(await self._capture(copy=False))
         return self.saved == self.master.totals.rounds
 
-    async def _capture(self, *, copy: bool) -> State | None:
+    async def _capture(self, *, copy: bool) -> TrainerState | None:
         master = self.master
         extra = {
             "totals": master.totals.model_dump(mode="json"),
             "config": json.loads(master.config.to_json()),
         }
 
-        def take() -> State:
+        def take() -> TrainerState:
             self.rounds.flush()  # a checkpoint must never be ahead of the log
             state = capture(master.trainer, copy=copy)
-            return State(state.tensors, state.values | extra)
+            return TrainerState(state.tensors, state.values | extra)
 
         try:
             return await master.lane.run(take)
@@ -67,7 +67,7 @@ class Keeper:
             self._failed(error)
             return None
 
-    async def _write(self, state: State | None) -> None:
+    async def _write(self, state: TrainerState | None) -> None:
         if not state:
             return
         try:

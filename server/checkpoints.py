@@ -16,7 +16,7 @@ from safetensors.torch import load_file, save_file
 
 from ..common.errors import InputError, describe
 from ..common.files import numbered, sync
-from ..rounds.state import State
+from ..rounds.state import TrainerState
 
 log = logging.getLogger(__name__)
 
@@ -36,7 +36,7 @@ def _checksum(folder: Path, values: dict[str, Any]) -> str:
     return digest.hexdigest()
 
 
-def read_checkpoint(folder: Path) -> State:
+def read_checkpoint(folder: Path) -> TrainerState:
     try:
         content = json.loads((folder / VALUES).read_bytes())
         claimed = content.pop("checksum")
@@ -46,7 +46,7 @@ def read_checkpoint(folder: Path) -> State:
             )
         if claimed != _checksum(folder, content):
             raise Damaged("its checksum does not match")
-        return State(load_file(folder / TENSORS), content["state"])
+        return TrainerState(load_file(folder / TENSORS), content["state"])
     except PermissionError as error:
         raise InputError(f"cannot read {error.filename}: {error.strerror}.") from None
     except InputError:
@@ -64,7 +64,7 @@ class Checkpoints:
         found = [path for path in self.path.glob("round-*") if re.fullmatch(r"round-\d+", path.name)]
         return sorted(found, key=lambda path: -int(path.name.removeprefix("round-")))
 
-    def newest(self) -> tuple[State | None, list[Path]]:
+    def newest(self) -> tuple[TrainerState | None, list[Path]]:
         """The newest intact checkpoint, and the damaged ones that are newer."""
         damaged: list[Path] = []
         for folder in self._folders():
@@ -83,7 +83,7 @@ class Checkpoints:
         names = map(folder.with_name, numbered(f"{folder.name}.damaged"))
         folder.rename(next(name for name in names if not name.exists()))
 
-    def write(self, state: State) -> None:
+    def write(self, state: TrainerState) -> None:
         """Raises OSError, having removed nothing, if it cannot be written."""
         partial = self.path / ".partial"
         self.path.mkdir(exist_ok=True)

@@ -86,7 +86,7 @@ class Pending:
 
 
 @dataclass(eq=False)
-class Member:
+class ConnectedWorker:
     name: str
     instance: str
     admitted: bool = False  # its model and data match ours

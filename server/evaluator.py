@@ -16,7 +16,7 @@ from safetensors.torch import save_file
 
 from ..common.errors import describe
 from ..common.text import format_scores
-from ..common.threads import Lane
+from ..common.threads import SerialThread
 from ..rounds.records import Evaluation
 from .master import Master
 from .run_folder import RunFolder
@@ -28,7 +28,7 @@ class Evaluator:
     def __init__(self, master: Master, folder: RunFolder) -> None:
         self.master, self.folder = master, folder
         self._path = folder.path / ".evaluating.safetensors"
-        self._lane = Lane("evaluator")
+        self._lane = SerialThread("evaluator")
         self._process: asyncio.subprocess.Process | None = None
         self._running: asyncio.Task[None] | None = None
         self._last = master.totals.rounds

@@ -8,7 +8,7 @@ from collections.abc import Awaitable, Callable
 
 from ..common.errors import RunError
 from ..common.text import duration
-from ..common.threads import Lane, wait_for
+from ..common.threads import SerialThread, wait_for
 from ..rounds.assignment import Response, RoundPlan
 from ..rounds.downlink import UpdateLog
 from ..rounds.records import RoundRecord, Totals, Traffic, record_round
@@ -18,7 +18,7 @@ from ..rounds.trainer import Step, Trainer
 from ..training.layout import Bytes
 from ..training.upload import Upload
 from .clock import Clock
-from .connected_worker import Member, State
+from .connected_worker import ConnectedWorker, State
 from .metrics import Header, Metrics, phases
 from .notices import Notices
 from .roster import Roster
@@ -34,7 +34,13 @@ class Master:
     """Everything here runs on the event loop. The trainer is touched only from `lane`."""
 
     def __init__(
-        self, trainer: Trainer, lane: Lane, roster: Roster, metrics: Metrics, totals: Totals, frozen: Bytes
+        self,
+        trainer: Trainer,
+        lane: SerialThread,
+        roster: Roster,
+        metrics: Metrics,
+        totals: Totals,
+        frozen: Bytes,
     ) -> None:
         self.trainer, self.lane, self.roster, self.metrics, self.totals = (
             trainer,
@@ -63,7 +69,7 @@ class Master:
 
     # What the connections report.
 
-    def answered(self, member: Member, number: int, upload: Upload, header: Header) -> None:
+    def answered(self, member: ConnectedWorker, number: int, upload: Upload, header: Header) -> None:
         if not (pending := member.work.pop(number, None)):
             return
         seconds = self.clock.now() - pending.started
@@ -78,7 +84,7 @@ class Master:
         else:
             self._afterthoughts.append((member.name, response))
 
-    def failed(self, member: Member, number: int, outcome: Outcome, error: str) -> None:
+    def failed(self, member: ConnectedWorker, number: int, outcome: Outcome, error: str) -> None:
         if not (pending := member.work.pop(number, None)):
             return
         if current := self._awaiting(member, number):
@@ -88,7 +94,7 @@ class Master:
             self.notices.error(member, number, outcome, error)
             self._afterthoughts.append((member.name, Response(pending.assignment, math.inf)))
 
-    def abandoned(self, member: Member, number: int) -> None:
+    def abandoned(self, member: ConnectedWorker, number: int) -> None:
         if self._awaiting(member, number):
             self.failed(member, number, Outcome.ERROR, "it gave up before the deadline")
         elif pending := member.work.pop(number, None):
@@ -96,11 +102,11 @@ class Master:
             if seconds >= pending.assignment.deadline:
                 self._afterthoughts.append((member.name, Response(pending.assignment, seconds)))
 
-    def left(self, member: Member) -> None:
+    def left(self, member: ConnectedWorker) -> None:
         for number in list(member.work):
             self.failed(member, number, Outcome.LEFT, "it left during the round")
 
-    def _awaiting(self, member: Member, number: int) -> Round | None:
+    def _awaiting(self, member: ConnectedWorker, number: int) -> Round | None:
         current = self._round
         return current if current and current.plan.round == number and current.awaits(member.name) else None
 

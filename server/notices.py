@@ -5,9 +5,9 @@ import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from ..common.logs import Sparingly
+from ..common.logs import RateLimitedWarnings
 from ..rounds.round import Outcome
-from .connected_worker import Member, State
+from .connected_worker import ConnectedWorker, State
 
 log = logging.getLogger(__name__)
 
@@ -30,13 +30,13 @@ class _Worker:
 class Notices:
     def __init__(self) -> None:
         self._workers: dict[str, _Worker] = {}
-        self._unreadable = Sparingly(log, "samples were left out")
+        self._unreadable = RateLimitedWarnings(log, "samples were left out")
 
-    def unreadable(self, member: Member, detail: str) -> None:
+    def unreadable(self, member: ConnectedWorker, detail: str) -> None:
         member.error = f"left out a sample: {detail}"
         self._unreadable.warn(f'worker "{member.name}" {member.error}')
 
-    def error(self, member: Member, number: int, outcome: Outcome, error: str) -> None:
+    def error(self, member: ConnectedWorker, number: int, outcome: Outcome, error: str) -> None:
         name, member.error = member.name, f"round {number}: {error}"
         worker, now = self._workers.setdefault(name, _Worker()), time.monotonic()
         worker.errors += 1

@@ -12,7 +12,7 @@ from ..rounds.round import Outcome
 from ..training.description import Description, first_difference
 from ..training.upload import Upload
 from ..transport.chunks import Assembler, ChunkError
-from .connected_worker import Member
+from .connected_worker import ConnectedWorker
 from .master import Master
 from .roster import Refusal
 from .sender import Sender
@@ -31,7 +31,7 @@ class _Incoming:
 
 
 class Receiver:
-    def __init__(self, master: Master, member: Member, sender: Sender) -> None:
+    def __init__(self, master: Master, member: ConnectedWorker, sender: Sender) -> None:
         self.master, self.member, self.sender = master, member, sender
         self._incoming: _Incoming | None = None
         self._mismatches = 0

@@ -9,7 +9,7 @@ from grpc import StatusCode
 from ..common.threads import wait_for
 from ..proto import gradcode_pb2 as pb
 from ..transport.options import PROTOCOL, name_fault
-from .connected_worker import Member
+from .connected_worker import ConnectedWorker
 
 log = logging.getLogger(__name__)
 
@@ -38,11 +38,11 @@ def check_hello(hello: pb.Hello) -> None:
 class Roster:
     def __init__(self, max_workers: int) -> None:
         self.max_workers = max_workers
-        self.members: dict[str, Member] = {}
+        self.members: dict[str, ConnectedWorker] = {}
         self.changed = asyncio.Event()
-        self.departed: dict[str, Member] = {}
+        self.departed: dict[str, ConnectedWorker] = {}
 
-    async def enter(self, hello: pb.Hello) -> Member:
+    async def enter(self, hello: pb.Hello) -> ConnectedWorker:
         while namesake := self.members.get(hello.name):
             # The old connection of a worker that was restarted can look open for a while. Ask it.
             if namesake.instance != hello.instance[:64] and await self._answers(namesake):
@@ -57,17 +57,17 @@ class Roster:
                 StatusCode.RESOURCE_EXHAUSTED,
                 f"the master is full (cluster.max_workers = {self.max_workers}).",
             )
-        member = self.members[hello.name] = Member(hello.name, hello.instance[:64])
+        member = self.members[hello.name] = ConnectedWorker(hello.name, hello.instance[:64])
         self.departed.pop(member.name, None)
         return member
 
-    async def _answers(self, member: Member) -> bool:
+    async def _answers(self, member: ConnectedWorker) -> bool:
         member.heard.clear()
         member.ping_due = True
         member.wake.set()
         return await wait_for(member.heard, NAMESAKE_TIMEOUT) and self.members.get(member.name) is member
 
-    def leave(self, member: Member) -> None:
+    def leave(self, member: ConnectedWorker) -> None:
         if self.members.get(member.name) is member:
             del self.members[member.name]
             member.heard.set()

@@ -12,13 +12,13 @@ from ..common.threads import wait_for
 from ..proto import gradcode_pb2 as pb
 from ..training.update import Update
 from ..transport.chunks import Window, split
-from .connected_worker import Member, State
+from .connected_worker import ConnectedWorker, State
 from .master import Master
 
 
 class Sender:
     def __init__(
-        self, master: Master, member: Member, write: Callable[[pb.FromMaster], Awaitable[None]]
+        self, master: Master, member: ConnectedWorker, write: Callable[[pb.FromMaster], Awaitable[None]]
     ) -> None:
         self.master, self.member, self._write = master, member, write
         self.window = Window()

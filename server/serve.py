@@ -16,7 +16,7 @@ from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 
 from ..common.errors import ModelLost, RunError
 from ..common.program import STOP_SIGNALS, exit_on_signal
-from ..common.threads import Lane
+from ..common.threads import SerialThread
 from ..proto.gradcode_pb2_grpc import add_MasterServicer_to_server
 from ..rounds.records import Evaluation, RoundRecord, Summary, Totals
 from ..rounds.trainer import Trainer
@@ -29,7 +29,7 @@ from ..transport.access import TokenCheck, open_port
 from ..transport.credentials import Credentials
 from ..transport.health import serve_health
 from ..transport.options import SERVICE, master_options
-from .checkpoint_writer import Keeper
+from .checkpoint_writer import CheckpointWriter
 from .evaluator import Evaluator
 from .master import Master
 from .run_folder import RunFolder
@@ -81,7 +81,7 @@ async def serve(
             servers.append(await serve_health(places.health_listen, health_service))
         if places.metrics_listen:
             log.info("metrics on http://%s/metrics", service.metrics.serve(places.metrics_listen))
-        lane = Lane("trainer")
+        lane = SerialThread("trainer")
         trainer = await lane.run(lambda: Trainer(load_task(config.task.name, config.task.options), config))
         folder = folder or RunFolder(places.run_dir, config)
         log.info(
@@ -93,7 +93,7 @@ async def serve(
         master = Master(
             trainer, lane, service.roster, service.metrics, totals, await lane.run(trainer.frozen)
         )
-        keeper = Keeper(master, folder.checkpoints, rounds)
+        writer = CheckpointWriter(master, folder.checkpoints, rounds)
         if totals.rounds >= config.train.rounds:
             log.info("this run has done its %d rounds. Raise train.rounds to go on", totals.rounds)
             beside = None
@@ -104,7 +104,7 @@ async def serve(
         await health_service.set(SERVICE, health_pb2.HealthCheckResponse.SERVING)
         failure = await _train(
             master,
-            keeper,
+            writer,
             Evaluator(master, folder),
             display,
             asyncio.ensure_future(beside(address)) if beside else None,
@@ -141,7 +141,11 @@ async def _listen(places: Places, service: Service) -> tuple[grpc.aio.Server, st
 
 
 async def _train(
-    master: Master, keeper: Keeper, evaluator: Evaluator, display: Display, beside: asyncio.Future[str] | None
+    master: Master,
+    writer: CheckpointWriter,
+    evaluator: Evaluator,
+    display: Display,
+    beside: asyncio.Future[str] | None,
 ) -> RunError | None:
     """Returns why the run failed, if it did. Raises RunError if it was only interrupted."""
     stopped_by: list[str] = []
@@ -154,7 +158,7 @@ async def _train(
         master.stop()
 
     async def after_round(record: RoundRecord) -> None:
-        await keeper.after_round(record)
+        await writer.after_round(record)
         await evaluator.after_round(record.round)
 
     loop = asyncio.get_running_loop()
@@ -175,17 +179,17 @@ async def _train(
         await asyncio.wait([progress])
 
     if isinstance(failure, ModelLost):
-        await keeper.settle()
-        failure = ModelLost(f"{failure} A resume goes on from round {keeper.saved + 1}.")
-    elif not await keeper.save_now() and not stopped_by:
-        failure = failure or RunError(f"the run is done, but its last checkpoint is of round {keeper.saved}.")
+        await writer.settle()
+        failure = ModelLost(f"{failure} A resume goes on from round {writer.saved + 1}.")
+    elif not await writer.save_now() and not stopped_by:
+        failure = failure or RunError(f"the run is done, but its last checkpoint is of round {writer.saved}.")
     exit_on_signal(1)  # whatever is left to do, a resume can do again
     if stopped_by and not failure and master.totals.rounds < rounds:
         # The workers are not dismissed: they wait for this master to come back.
-        folder = keeper.checkpoints.path.parent
+        folder = writer.checkpoints.path.parent
         raise RunError(
             f"{stopped_by[0]} after round {master.totals.rounds} of {rounds}. "
-            f"To go on from round {keeper.saved + 1}, start again with --run-dir {folder}"
+            f"To go on from round {writer.saved + 1}, start again with --run-dir {folder}"
         )
     return failure
 

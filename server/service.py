@@ -10,14 +10,14 @@ from google.protobuf.message import DecodeError
 from grpc import StatusCode
 
 from ..common.errors import describe
-from ..common.logs import Sparingly
-from ..common.text import duration, plain
+from ..common.logs import RateLimitedWarnings
+from ..common.text import duration, printable
 from ..common.threads import wait_for
 from ..proto import gradcode_pb2 as pb
 from ..proto.gradcode_pb2_grpc import MasterServicer
 from ..training.config import Config
 from ..transport.options import HELLO_TIMEOUT, MAX_NAME
-from .connected_worker import Member
+from .connected_worker import ConnectedWorker
 from .master import Master
 from .metrics import Metrics
 from .receiver import Receiver
@@ -51,7 +51,7 @@ class Service(MasterServicer):
         self.roster = roster = Roster(config.cluster.max_workers)
         self.metrics = Metrics(lambda: sum(member.admitted for member in list(roster.members.values())))
         self._greeting = 0
-        self._refusals = Sparingly(log)
+        self._refusals = RateLimitedWarnings(log)
         self.master: Master | None = None
         self._decided = asyncio.Event()  # there is a master, or there will be none
         self._farewell: pb.Finish | None = None
@@ -64,7 +64,7 @@ class Service(MasterServicer):
 
     async def dismiss(self, error: str = "") -> None:
         """Tell every worker that the run is over, and give absent ones a moment to come back and hear it."""
-        self._farewell = pb.Finish(error=plain(error))
+        self._farewell = pb.Finish(error=printable(error))
         self._decided.set()
         for sender in self._senders:
             sender.farewell = self._farewell
@@ -99,8 +99,8 @@ class Service(MasterServicer):
             elif self.master:
                 await self._stay(self.master, await self.roster.enter(hello), context)
         except Refusal as refusal:
-            who = f'worker "{plain(name, MAX_NAME)}"' if name else f"the caller at {context.peer()}"
-            reason = plain(f"{who} refused: {refusal}", 1000)
+            who = f'worker "{printable(name, MAX_NAME)}"' if name else f"the caller at {context.peer()}"
+            reason = printable(f"{who} refused: {refusal}", 1000)
             self._refusals.warn(reason)
             await context.abort(refusal.code, reason)
 
@@ -119,7 +119,7 @@ class Service(MasterServicer):
             self._greeting -= 1
         return first.hello
 
-    async def _stay(self, master: Master, member: Member, context: Context) -> None:
+    async def _stay(self, master: Master, member: ConnectedWorker, context: Context) -> None:
         sender = Sender(master, member, context.write)
         sender.farewell = self._farewell
         self._senders.add(sender)
@@ -154,7 +154,7 @@ class Service(MasterServicer):
         while (message := await _read(context)) is not None:
             receiver.handle(message)
 
-    async def _watch(self, member: Member) -> None:
+    async def _watch(self, member: ConnectedWorker) -> None:
         """Returns when the member is dismissed, and refuses one that never gets ready."""
         limit = self.config.cluster.join_timeout
         if not await wait_for(member.dismissed, limit) and not member.admitted:

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 
-from ..common.threads import Lane
+from ..common.threads import SerialThread
 from ..rounds.downlink import UpdateLog
 from ..training.update import Update
 
@@ -14,7 +14,7 @@ FEWEST = 3
 
 
 class Snapshots:
-    def __init__(self, take: Callable[[], Update], lane: Lane, updates: UpdateLog) -> None:
+    def __init__(self, take: Callable[[], Update], lane: SerialThread, updates: UpdateLog) -> None:
         self._take, self._lane, self._updates = take, lane, updates
         self._most = max(FEWEST, BUDGET // updates.limit)
         self._latest: Update | None = None

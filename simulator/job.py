@@ -20,7 +20,7 @@ from ..tasks import Task
 from ..tasks.loading import load_task, users_code
 from ..training.config import Config
 from ..training.evaluation import evaluate
-from ..training.seeds import Use, derive, seed_globals
+from ..training.seeds import SeedUse, derive, seed_globals
 from .stragglers import Stragglers
 from .virtual import VirtualRun
 
@@ -60,7 +60,7 @@ def _loss(run: VirtualRun, count: int) -> float:
     computer, train = run.computer, run.config.train
     setup, size = computer.setup, FULL_BATCH if train.batch_size == "full" else train.batch_size
     setup.model.load_state_dict(run.trainer.setup.model.state_dict())
-    seed_globals(seed := derive(0, Use.LOSS_SAMPLE))
+    seed_globals(seed := derive(0, SeedUse.LOSS_SAMPLE))
     chosen = np.random.default_rng(seed).permutation(setup.samples)[: max(count, setup.layout.min_batch)]
     total = 0.0
     for indices in np.array_split(chosen, max(1, len(chosen) // size)):
@@ -88,7 +88,7 @@ def _train(
 ) -> None:
     rounds = job.config.train.rounds
     marks = set(np.linspace(0, rounds, POINTS + 1).round().astype(int).tolist())
-    draws = job.stragglers.draws(derive(job.config.train.seed, Use.STRAGGLERS), punctual=job.ideal)
+    draws = job.stragglers.draws(derive(job.config.train.seed, SeedUse.STRAGGLERS), punctual=job.ideal)
     for number in range(rounds + 1):
         if number:
             run.round(next(draws))
@@ -103,7 +103,7 @@ def _train(
 
 
 def _given_p(job: Job) -> dict[str, float] | None:
-    seed, deadline = derive(job.config.train.seed, Use.STRAGGLERS), job.config.cluster.deadline
+    seed, deadline = derive(job.config.train.seed, SeedUse.STRAGGLERS), job.config.cluster.deadline
     if job.ideal:
         return dict.fromkeys(next(job.stragglers.draws(seed, punctual=True)).latencies, 0.0)
     return None if deadline == "auto" else job.stragglers.given_p(seed, deadline)

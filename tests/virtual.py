@@ -3,14 +3,14 @@
 import numpy as np
 
 from gradcode.rounds.assignment import Response
-from gradcode.rounds.distortion import Distortion
+from gradcode.rounds.distortion import CodecVariance
 from gradcode.rounds.scheduler.assigner import Assigner
 from gradcode.training.config_file import load_config
 
 
 def new_assigner(*settings, min_batch=1):
     config = load_config(None, settings)
-    return Assigner(config, Distortion(config, 20_000), np.full(64, 20), min_batch)
+    return Assigner(config, CodecVariance(config, 20_000), np.full(64, 20), min_batch)
 
 
 def shifted(shift, mean):

@@ -24,7 +24,7 @@ from .loader import Loader
 from .local_steps import LocalSteps, new_local_steps
 from .replica import Replica
 from .sampling import Sampler
-from .seeds import Use, derive, seed_globals
+from .seeds import SeedUse, derive, seed_globals
 from .setup import Setup
 from .upload import Upload, energy
 from .work import Work
@@ -96,7 +96,7 @@ class GradientComputer:
         if not math.isfinite(total.loss):
             raise NonFiniteError(f"the loss is {total.loss}")
         gradient, began = self.gradient.cpu(), time.monotonic()
-        seed = derive(work.seed, Use.QUANTIZER)
+        seed = derive(work.seed, SeedUse.QUANTIZER)
         if self.feedback:
             payload = self.feedback.encode(gradient.numpy(), work, seed)
         else:
@@ -112,7 +112,11 @@ class GradientComputer:
         """Leave the way back from several local steps in `gradient`."""
         steps, loss = local.train.local_steps, 0.0
         changed: dict[str, torch.Tensor] = {}
-        seeds = [work.seed, *(derive(work.seed, Use.LOCAL_STEP, i) for i in range(1, steps)), work.next_seed]
+        seeds = [
+            work.seed,
+            *(derive(work.seed, SeedUse.LOCAL_STEP, i) for i in range(1, steps)),
+            work.next_seed,
+        ]
         local.begin(work.round)
         for seed, next_seed in pairwise(seeds):
             if not (total := self.add_up(replace(work, seed=seed, next_seed=next_seed), stale, before)):
@@ -135,7 +139,7 @@ class GradientComputer:
         """Clear the gradient, seed the model's randomness, start reading, and return the micro-batches."""
         self.gradient.zero_()
         self.used = [False] * len(self.used)
-        seed = derive(work.seed, Use.MODEL, self.sampler.rank)
+        seed = derive(work.seed, SeedUse.MODEL, self.sampler.rank)
         seed_globals(seed)
         if self.device.type != "cpu":
             torch.manual_seed(seed)

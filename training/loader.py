@@ -11,7 +11,7 @@ import numpy as np
 from ..common.errors import InputError, describe
 from ..planner.code import IntArray
 from ..tasks.data import Augmented
-from .seeds import Use, derive
+from .seeds import SeedUse, derive
 
 MOST_REPORTED = 1000
 Key = tuple[int, int, int]  # the round's seed, the index, and how often that round has drawn it before
@@ -87,6 +87,6 @@ class Loader:
         seed, index, repeat = key
         if isinstance(self.dataset, Augmented):
             return self.dataset.draw(
-                index, np.random.default_rng(derive(seed, Use.AUGMENTATION, index, repeat))
+                index, np.random.default_rng(derive(seed, SeedUse.AUGMENTATION, index, repeat))
             )
         return self.dataset[index]

@@ -11,7 +11,7 @@ import numpy as np
 from ..common.errors import InputError
 from ..planner.code import IntArray
 from .config import Config
-from .seeds import Use, derive
+from .seeds import SeedUse, derive
 from .work import Work
 
 DEFAULT_PARTITIONS = 64
@@ -31,7 +31,7 @@ class Sampler:
         self.sizes = partition_sizes(config, samples, min_batch)
         self.starts = np.cumsum(self.sizes) - self.sizes
         # The legacy generator, because NumPy promises the same stream from it in every version.
-        shuffler = np.random.RandomState(derive(config.train.seed, Use.SHUFFLE) % 2**32)
+        shuffler = np.random.RandomState(derive(config.train.seed, SeedUse.SHUFFLE) % 2**32)
         self.order = shuffler.permutation(samples) if config.coding.shuffle else np.arange(samples)
         self.full = config.train.batch_size == "full"
         self.min_batch = min_batch
@@ -63,7 +63,7 @@ class Sampler:
         """
         keep = np.zeros(len(self.sizes))
         keep[list(work.partitions)] = np.array(work.weights) / max(work.weights)
-        rng = np.random.default_rng(derive(work.seed, Use.SAMPLES))
+        rng = np.random.default_rng(derive(work.seed, SeedUse.SAMPLES))
         kept, count, block = [], 0, 1024
         while count < work.batch:
             places = rng.integers(len(self.order), size=block)

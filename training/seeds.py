@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 
-class Use(IntEnum):
+class SeedUse(IntEnum):
     """What a derived seed is for. The numbers are part of the protocol."""
 
     SHUFFLE = 0
@@ -26,7 +26,7 @@ class Use(IntEnum):
 
 
 @functools.lru_cache(maxsize=2**14)  # a round's seeds were the round before's `next_seed`
-def derive(seed: int, use: Use, *keys: int) -> int:
+def derive(seed: int, use: SeedUse, *keys: int) -> int:
     """A 64-bit seed that is independent of those for any other use or keys."""
     return int(np.random.SeedSequence(seed, spawn_key=(use, *keys)).generate_state(1, np.uint64)[0])
 

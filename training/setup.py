@@ -15,7 +15,7 @@ from ..tasks.findings import findings_of
 from ..tasks.loading import users_code
 from .config import Config
 from .layout import Layout
-from .seeds import Use, derive, seed_globals
+from .seeds import SeedUse, derive, seed_globals
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ def set_up(task: Task, config: Config, device: str = "cpu") -> Setup:
     findings_of(task).raise_errors()
     model = new_model(task, config).to(device).train()
     layout = Layout(model)
-    seed_globals(derive(config.train.seed, Use.SAMPLES))  # a random split comes out the same everywhere
+    seed_globals(derive(config.train.seed, SeedUse.SAMPLES))  # a random split comes out the same everywhere
     with users_code("the task's dataset()"):
         dataset = task.dataset()
     if not (hasattr(dataset, "__len__") and hasattr(dataset, "__getitem__")):

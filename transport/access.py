@@ -9,7 +9,7 @@ from typing import Any
 import grpc
 
 from ..common.errors import InputError
-from ..common.logs import Sparingly
+from ..common.logs import RateLimitedWarnings
 from ..common.values import is_loopback, join_address, parse_address
 from .credentials import Credentials
 
@@ -61,7 +61,7 @@ class TokenCheck(grpc.aio.ServerInterceptor):
 
     def __init__(self, token: str) -> None:
         self._expected = _digest(f"Bearer {token}")
-        self._refusals = Sparingly(log)
+        self._refusals = RateLimitedWarnings(log)
 
     async def intercept_service(
         self,

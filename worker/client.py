@@ -11,7 +11,7 @@ import grpc
 
 from ..common.errors import RunError
 from ..common.text import duration
-from ..common.threads import Lane
+from ..common.threads import SerialThread
 from ..proto import gradcode_pb2 as pb
 from ..proto.gradcode_pb2_grpc import MasterStub
 from ..transport.health import serve_health
@@ -36,7 +36,7 @@ class Client:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self._hello = pb.Hello(protocol=PROTOCOL, name=settings.name, instance=secrets.token_hex(8))
-        self._compute, self._updates = Lane("compute"), Lane("updates")
+        self._compute, self._updates = SerialThread("compute"), SerialThread("updates")
         self._engine: Engine | None = None
         self._ranks: Ranks | None = None
 

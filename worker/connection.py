@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 import grpc
 
 from ..common.errors import describe
-from ..common.text import plain
-from ..common.threads import Lane
+from ..common.text import printable
+from ..common.threads import SerialThread
 from ..proto import gradcode_pb2 as pb
 from ..transport.chunks import Assembler, Window, split
 
@@ -23,7 +23,11 @@ Call = grpc.aio.StreamStreamCall[pb.FromWorker, pb.FromMaster]
 
 class Connection:
     def __init__(
-        self, call: Call, build: Callable[[str], Awaitable["Engine"]], compute: Lane, updates: Lane
+        self,
+        call: Call,
+        build: Callable[[str], Awaitable["Engine"]],
+        compute: SerialThread,
+        updates: SerialThread,
     ) -> None:
         self._call, self._build, self._compute, self._updates = call, build, compute, updates
         self.welcomed = False
@@ -88,7 +92,7 @@ class Connection:
             ready = pb.Ready(description=self._engine.description)
         except Exception as error:
             self.failure = error
-            ready = pb.Ready(error=plain(describe(error)))  # the master logs it, and refuses us
+            ready = pb.Ready(error=printable(describe(error)))  # the master logs it, and refuses us
         self._send(pb.FromWorker(ready=ready))
 
     async def _update(self, engine: "Engine", chunk: pb.Update) -> None:

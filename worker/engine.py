@@ -10,14 +10,14 @@ from pydantic import ValidationError
 
 from ..codec import NonFiniteError
 from ..common.errors import InputError, RunError
-from ..common.text import plain
+from ..common.text import printable
 from ..proto import gradcode_pb2 as pb
 from ..tasks.loading import explain, find_task, is_built_in, load_task
 from ..training.config import Config
 from ..training.description import describe_setup
 from ..training.gradient import GradientComputer
 from ..training.replica import OutOfStep
-from ..training.seeds import Use, derive
+from ..training.seeds import SeedUse, derive
 from ..training.setup import check_device, set_threads, set_up
 from ..training.update import Update
 from ..training.work import Work
@@ -81,7 +81,7 @@ class Engine:
         """One for each step of the round."""
         (shift, mean), steps = self.settings.delay, self._steps
         return steps * shift + (
-            mean and np.random.default_rng(derive(assignment.seed, Use.DELAY)).gamma(steps, mean)
+            mean and np.random.default_rng(derive(assignment.seed, SeedUse.DELAY)).gamma(steps, mean)
         )
 
     def compute(self, assignment: pb.Assignment, stale: Callable[[], bool]) -> Answer | pb.GaveUp:
@@ -118,7 +118,7 @@ class Engine:
         found = self.computer.loader.news()
         for detail in found:
             log.warning("left out a sample: %s", detail)
-        return [pb.Unreadable(detail=plain(detail, 1000)) for detail in found]
+        return [pb.Unreadable(detail=printable(detail, 1000)) for detail in found]
 
     def _failure(self, number: int, error: Exception) -> pb.GaveUp:
         non_finite = isinstance(error, NonFiniteError)
@@ -128,4 +128,4 @@ class Engine:
             ours = isinstance(error, NonFiniteError | InputError | RunError | OutOfStep)
             log.warning("round %d failed: %s", number, detail, exc_info=None if ours else error)
         reason = pb.GaveUp.NON_FINITE if non_finite else pb.GaveUp.ERROR
-        return pb.GaveUp(round=number, reason=reason, detail=plain(detail, 1000))
+        return pb.GaveUp(round=number, reason=reason, detail=printable(detail, 1000))

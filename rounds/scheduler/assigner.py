@@ -12,9 +12,9 @@ from ...planner.code import FloatArray, IntArray
 from ...planner.pace import DOWN
 from ...planner.schemes import Code, Setting
 from ...training.config import Config
-from ...training.seeds import Use, derive
+from ...training.seeds import SeedUse, derive
 from ..assignment import Assignment, Response, RoundPlan
-from ..distortion import Distortion
+from ..distortion import CodecVariance
 from .balancer import Balancer
 from .history import History
 from .loads import split_evenly
@@ -56,7 +56,7 @@ def _decode(standing: _Standing, arrived: Collection[str]) -> dict[str, float]:
 
 
 class Assigner:
-    def __init__(self, config: Config, distortion: Distortion, sizes: IntArray, min_batch: int) -> None:
+    def __init__(self, config: Config, distortion: CodecVariance, sizes: IntArray, min_batch: int) -> None:
         self.config, self.sizes = config, sizes
         self.histories: defaultdict[str, History] = defaultdict(History)
         self.negotiator = Negotiator(config, distortion, int(sizes.sum()), min_batch, self.histories)
@@ -133,8 +133,8 @@ class Assigner:
             weights=weights,
             batch=int(terms.batches[row]) if share else self._trial_batch(name, standing, row),
             bits=float(terms.bits[row]),
-            seed=derive(self.config.train.seed, Use.ASSIGNMENT, number, seat),
-            next_seed=derive(self.config.train.seed, Use.ASSIGNMENT, number + 1, seat),
+            seed=derive(self.config.train.seed, SeedUse.ASSIGNMENT, number, seat),
+            next_seed=derive(self.config.train.seed, SeedUse.ASSIGNMENT, number + 1, seat),
             counted=self.counted.get(name, 0),
             share=float(share),
             p=float(terms.p[row]) if share else standing.left_out[name],
@@ -170,7 +170,7 @@ class Assigner:
             seated = self.seating.choose(number, names, conditions, previous, changed=self._stale)
         terms = self.negotiator.allocate_bits(seated.terms)
 
-        coding, seed = self.config.coding, derive(self.config.train.seed, Use.CODE)
+        coding, seed = self.config.coding, derive(self.config.train.seed, SeedUse.CODE)
         built = self.negotiator.scheme.build(
             Setting(terms.p, terms.costs, len(self.sizes), coding.redundancy, seed)
         )

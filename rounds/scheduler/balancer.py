@@ -8,7 +8,7 @@ import numpy as np
 from ...planner.latency import late_curve
 from ...planner.pace import COMPUTE, DOWN, UP
 from ...training.config import AUTO_BITS, Config
-from ..distortion import Distortion
+from ..distortion import CodecVariance
 from ..downlink import drift
 from . import loads
 from .history import History
@@ -32,7 +32,7 @@ class Balance:
 
 class Balancer:
     def __init__(
-        self, config: Config, min_batch: int, histories: Mapping[str, History], distortion: Distortion
+        self, config: Config, min_batch: int, histories: Mapping[str, History], distortion: CodecVariance
     ) -> None:
         self.config, self.min_batch, self.histories, self.distortion = (
             config,

@@ -12,7 +12,7 @@ from ...planner.latency import BoolArray, late_curve, late_probability
 from ...planner.planning import allocate, resolve_eta
 from ...planner.schemes import SCHEMES
 from ...training.config import Config
-from ..distortion import Distortion
+from ..distortion import CodecVariance
 from .balancer import Balance
 from .history import History
 from .loads import split_evenly
@@ -62,7 +62,7 @@ class Negotiator:
     def __init__(
         self,
         config: Config,
-        distortion: Distortion,
+        distortion: CodecVariance,
         samples: int,
         min_batch: int,
         histories: Mapping[str, History],

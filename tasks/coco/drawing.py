@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from PIL import Image, ImageDraw, ImageFont
 
-from ...common.text import plain
+from ...common.text import printable
 from ..images import to_tensor
 
 
@@ -36,7 +36,7 @@ def _colour(label: int) -> tuple[int, ...]:
 def _spellable(found: Detection) -> str:
     """The font that comes with Pillow has only ASCII: accents go, and other scripts become a number."""
     bare = "".join(c for c in unicodedata.normalize("NFKD", found.name) if not unicodedata.combining(c))
-    return plain(bare, 40) if bare.isascii() else f"class {found.label}"
+    return printable(bare, 40) if bare.isascii() else f"class {found.label}"
 
 
 def draw(image: Image.Image, detections: Sequence[Detection]) -> Image.Image:

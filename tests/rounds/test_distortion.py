@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from gradcode.rounds.distortion import EVERY, Distortion
+from gradcode.rounds.distortion import EVERY, CodecVariance
 from gradcode.training.config_file import load_config
 
 BLOCKS = 200
@@ -17,7 +17,7 @@ def gradient(decades):
 
 
 def sampled(x, floor, *settings):
-    distortion = Distortion(load_config(None, settings), SIZE, floor)
+    distortion = CodecVariance(load_config(None, settings), SIZE, floor)
     distortion.sample(1, x)
     return distortion
 

@@ -16,7 +16,7 @@ from toys import Normalised, Odd, Regression
 
 from gradcode.common.errors import InputError
 from gradcode.rounds.records import RoundRecord, Summary, Totals
-from gradcode.rounds.state import State, capture
+from gradcode.rounds.state import TrainerState, capture
 from gradcode.rounds.trainer import Trainer
 from gradcode.server.checkpoints import Checkpoints
 from gradcode.server.round_log import RoundLog
@@ -29,7 +29,7 @@ FORMAT_1 = Path(__file__).parent / "format-1"
 def save(local, folder, keep=3):
     state = capture(local.trainer, copy=True)
     extra = {"totals": Totals().model_dump(), "config": json.loads(local.config.to_json())}
-    Checkpoints(folder / "checkpoints", keep).write(State(state.tensors, state.values | extra))
+    Checkpoints(folder / "checkpoints", keep).write(TrainerState(state.tensors, state.values | extra))
 
 
 def resume(task, folder, *settings, workers=1):
