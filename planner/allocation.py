@@ -10,10 +10,14 @@ from collections.abc import Callable
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ..rounds.scheduler.loads import split_evenly
 from .code import FloatArray, IntArray
 
 _IMPOSSIBLE = -(2**61)  # below any sum of scores, and two of them still fit an int64
+
+
+def split_evenly(total: int, parts: int) -> IntArray:
+    """Equal parts, with the remainder to the first."""
+    return np.array(total // parts + (np.arange(parts) < total % parts), dtype=np.int64)
 
 
 def dp(utilities: FloatArray, spare: int) -> IntArray:

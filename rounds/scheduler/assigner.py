@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from ...planner import code
+from ...planner.allocation import split_evenly
 from ...planner.code import FloatArray, IntArray
 from ...planner.pace import DOWN
 from ...planner.schemes import Code, Setting
@@ -17,7 +18,6 @@ from ..assignment import Assignment, Response, RoundPlan
 from ..distortion import CodecVariance
 from .balancer import Balancer
 from .history import History
-from .loads import split_evenly
 from .seating import Seating
 from .terms import KNOWN, Conditions, Negotiator, Terms
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...planner.allocation import split_evenly
 from ...planner.latency import late_curve
 from ...planner.pace import COMPUTE, DOWN, UP
 from ...training.config import AUTO_BITS, Config
@@ -95,9 +96,7 @@ class Balancer:
         """The standing balance or, if one of its workers has gone, an even one."""
         standing = self._standing
         if not standing or not standing.batches.keys() <= set(names):
-            return loads.Loads(
-                loads.split_evenly(problem.total, len(names)), np.zeros(len(names), np.int64), 0
-            )
+            return loads.Loads(split_evenly(problem.total, len(names)), np.zeros(len(names), np.int64), 0)
         bits = np.array([(standing.bits or {}).get(name, problem.up[0]) for name in names])
         return loads.Loads(
             np.array([standing.batches.get(name, 0) for name in names]),

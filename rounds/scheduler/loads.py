@@ -26,11 +26,6 @@ TEAMS = (1, 2, 3, 4, 6, 8)  # how many of the quickest may be tried alone
 WORTH_IDLING, JITTER = 0.1, 0.01  # they must save this part of the price, and these seconds
 
 
-def split_evenly(total: int, parts: int) -> IntArray:
-    """Equal parts, with the remainder to the first."""
-    return np.array(total // parts + (np.arange(parts) < total % parts), dtype=np.int64)
-
-
 @dataclass(frozen=True)
 class Worker:
     """Its time is a random rest, plus `slopes` times its load."""

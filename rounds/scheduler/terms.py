@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...planner import code
+from ...planner.allocation import split_evenly
 from ...planner.code import FloatArray, IntArray
 from ...planner.deadline import candidates, choose_deadline
 from ...planner.latency import BoolArray, late_curve, late_probability
@@ -15,7 +16,6 @@ from ...training.config import Config
 from ..distortion import CodecVariance
 from .balancer import Balance
 from .history import History
-from .loads import split_evenly
 
 KNOWN = 3  # responses before a worker is judged
 NEGLIGIBLE = 0.05  # of an even share; a worker below this that has never been on time gets none
