@@ -11,6 +11,7 @@ from ..common.text import duration
 from ..common.threads import SerialThread, wait_for
 from ..rounds.assignment import Response, RoundPlan
 from ..rounds.downlink import UpdateLog
+from ..rounds.participant import ConnectedWorker, State
 from ..rounds.records import RoundRecord, Totals, Traffic, record_round
 from ..rounds.round import Outcome, Round
 from ..rounds.streak import EmptyStreak
@@ -18,7 +19,6 @@ from ..rounds.trainer import Step, Trainer
 from ..training.layout import Bytes
 from ..training.upload import Upload
 from .clock import Clock
-from .connected_worker import ConnectedWorker, State
 from .metrics import Header, Metrics, phases
 from .notices import Notices
 from .roster import Roster

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from ..common.logs import RateLimitedWarnings
+from ..rounds.participant import ConnectedWorker, State
 from ..rounds.round import Outcome
-from .connected_worker import ConnectedWorker, State
 
 log = logging.getLogger(__name__)
 

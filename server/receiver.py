@@ -8,11 +8,11 @@ from grpc import StatusCode
 from pydantic import ValidationError
 
 from ..proto import gradcode_pb2 as pb
+from ..rounds.participant import ConnectedWorker
 from ..rounds.round import Outcome
 from ..training.description import Description, first_difference
 from ..training.upload import Upload
 from ..transport.chunks import Assembler, ChunkError
-from .connected_worker import ConnectedWorker
 from .master import Master
 from .roster import Refusal
 from .sender import Sender

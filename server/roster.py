@@ -8,8 +8,8 @@ from grpc import StatusCode
 
 from ..common.threads import wait_for
 from ..proto import gradcode_pb2 as pb
+from ..rounds.participant import ConnectedWorker
 from ..transport.options import PROTOCOL, name_fault
-from .connected_worker import ConnectedWorker
 
 log = logging.getLogger(__name__)
 

@@ -10,9 +10,9 @@ from dataclasses import replace
 
 from ..common.threads import wait_for
 from ..proto import gradcode_pb2 as pb
+from ..rounds.participant import ConnectedWorker, State
 from ..training.update import Update
 from ..transport.chunks import Window, split
-from .connected_worker import ConnectedWorker, State
 from .master import Master
 
 

@@ -15,9 +15,9 @@ from ..common.text import duration, printable
 from ..common.threads import wait_for
 from ..proto import gradcode_pb2 as pb
 from ..proto.gradcode_pb2_grpc import MasterServicer
+from ..rounds.participant import ConnectedWorker
 from ..training.config import Config
 from ..transport.options import HELLO_TIMEOUT, MAX_NAME
-from .connected_worker import ConnectedWorker
 from .master import Master
 from .metrics import Metrics
 from .receiver import Receiver

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from gradcode.rounds.participant import Link, State
 from gradcode.server.clock import Clock
-from gradcode.server.connected_worker import Link, State
 from gradcode.server.metrics import Header, phases
 from gradcode.transport.chunks import Assembler, ChunkError, Window, split
 

@@ -5,7 +5,7 @@ from collections import deque
 from dataclasses import dataclass, field
 from enum import StrEnum
 
-from ..rounds.assignment import Assignment
+from .assignment import Assignment
 
 PATIENCE = 1.0  # seconds; a transfer this quick never counts as falling behind, however short the rounds are
 MOST_UNCONFIRMED = 2
