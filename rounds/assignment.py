@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from ..training.work import Work
 
@@ -18,6 +19,8 @@ class Assignment(Work):
 
 @dataclass(frozen=True)
 class RoundPlan:
+    """Everyone's assignment for one round, its deadline, and how its uploads will be weighted."""
+
     round: int
     deadline: float
     assignments: Mapping[str, Assignment]  # the workers with a share
@@ -25,6 +28,14 @@ class RoundPlan:
     down_bits: float  # for the update after this round
     utility: float  # S = Σ 1/c_i, without the mini-batch noise
     decoder: Callable[[Collection[str]], Mapping[str, float]]  # from who arrived to their weights
+
+
+class Phases(NamedTuple):
+    """The seconds of a response that depend on the batch, the upload's bits and the update's bits."""
+
+    compute: float = 0.0
+    upload: float = 0.0
+    download: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -44,3 +55,19 @@ class Response:
     @property
     def on_time(self) -> bool:
         return self.answered and self.seconds <= self.assignment.deadline
+
+
+@dataclass(frozen=True)
+class PlanRequest:
+    """What the loop knows when a round is to begin. `Trainer.plan` turns it into a RoundPlan."""
+
+    ready: list[str]  # the workers that are in step with the model
+    busy: set[str]  # those of them that still have trial work
+    late_responses: list[tuple[str, Response]]  # to earlier rounds and to trial work, since the last request
+    step_seconds: float  # the master's own time in the last round
+    too_short: RoundPlan | None  # a plan whose deadline nobody made, and which is to be doubled
+
+
+def is_stale(number: int, version: int, *, trial: bool) -> bool:
+    """Whether a worker drops its work on round `number` when the update to `version` begins to arrive."""
+    return version >= number and not trial

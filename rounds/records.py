@@ -2,24 +2,23 @@
 
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from pydantic import BaseModel, Field, PlainSerializer, ValidationError
 
 from ..common.errors import InputError
 from ..training.config import TrainConfig
 from .assignment import Response
-from .round import Outcome, Round
+from .round import Outcome, Round, Step
 
-if TYPE_CHECKING:  # reading records needs no torch
-    from .trainer import Step
-
-MOST_WORKERS_LISTED = 5000
+MAX_WORKERS_LISTED = 5000
 Time = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 Bits = Annotated[float, Field(ge=0, le=32), PlainSerializer(lambda bits: bits if bits % 1 else int(bits))]
 
 
 class Traffic(BaseModel):
+    """Bytes of gradients and of the model that were sent."""
+
     bytes_up: int = 0
     bytes_down: int = 0
     float32_bytes: int = 0  # what the same uploads and transfers would have taken unquantized
@@ -40,6 +39,8 @@ class Answer(BaseModel):
 
 
 class WorkerRecord(BaseModel):
+    """A worker's assignment in a round, and what became of it."""
+
     name: str
     p: float
     bits: Bits
@@ -91,7 +92,7 @@ def _answer(name: str, response: Response) -> Answer:
 
 def record_round(
     closed: Round,
-    step: "Step",
+    step: Step,
     seconds: float,
     traffic: Traffic,
     idle: dict[str, str],
@@ -176,6 +177,8 @@ class WorkerTotals(BaseModel):
 
 
 class Totals(Traffic):
+    """The sums over all rounds so far."""
+
     rounds: int = 0
     steps: int = 0
     seconds: float = 0.0
@@ -200,12 +203,12 @@ class Totals(Traffic):
             worker.p, worker.bits, worker.share = seen.p, seen.bits, seen.share
             if seen.latency is not None:
                 worker.latency = 0.9 * (worker.latency or seen.latency) + 0.1 * seen.latency
-        while len(self.workers) > MOST_WORKERS_LISTED:
+        while len(self.workers) > MAX_WORKERS_LISTED:
             del self.workers[next(iter(self.workers))]
 
 
 class Summary(Totals):
-    """`summary.json`."""
+    """The content of `summary.json`."""
 
     parameters: int
     metrics: dict[str, float | None]

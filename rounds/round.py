@@ -1,4 +1,4 @@
-"""Who is late? A round is handed events and times, and decides what enters the estimate."""
+"""One round: who answered in time, and so whose upload enters the estimate."""
 
 import math
 from dataclasses import dataclass, field
@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 
 from .assignment import Response, RoundPlan
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # reading records needs no torch
+    from ..training.update import Update
     from ..training.upload import Upload
 
 
@@ -24,6 +25,8 @@ class Outcome(StrEnum):
 
 @dataclass
 class Round:
+    """One round's plan, and what has become of each assignment so far."""
+
     plan: RoundPlan
     outcomes: dict[str, Outcome] = field(default_factory=dict)
     responses: dict[str, Response] = field(default_factory=dict)
@@ -57,3 +60,12 @@ class Round:
             if name not in self.outcomes:
                 self.outcomes[name] = Outcome.LATE
                 self.responses[name] = Response(assignment, self.plan.deadline)
+
+
+@dataclass(frozen=True)
+class Step:
+    """What the master made of a round."""
+
+    update: "Update | None"  # None: every worker needs a snapshot
+    loss: float | None = None  # None: the round made no step
+    rate: float | None = None

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import torch
 from torch import nn
@@ -19,20 +19,12 @@ from ..training.sampling import partition_sizes
 from ..training.setup import Setup, new_model, set_up
 from ..training.update import Update
 from ..training.upload import Upload, check_upload, energy
-from .assignment import RoundPlan
+from .assignment import PlanRequest, RoundPlan
 from .distortion import CodecVariance
-from .downlink import Downlink
+from .downlink import Downlink, UpdateLog
 from .noise import Arrival, NoiseEstimate
-from .round import Outcome, Round
+from .round import Outcome, Round, Step
 from .scheduler.assigner import Assigner
-
-
-@dataclass(frozen=True)
-class Step:
-    update: Update | None  # None: every worker needs a snapshot
-    loss: float | None = None  # None: the round made no step
-    rate: float | None = None
-    gradient_norm: float | None = None
 
 
 def _initialized(task: Task, config: Config) -> tuple[Setup, Description]:
@@ -51,12 +43,16 @@ def _initialized(task: Task, config: Config) -> tuple[Setup, Description]:
 
 
 class Trainer:
-    """Holds three float32 vectors, whatever the number of workers: parameters, replica and accumulator."""
+    """The master's model, optimizer and scheduler.
+
+    It holds three float32 vectors, whatever the number of workers: parameters, replica and accumulator.
+    """
 
     def __init__(self, task: Task, config: Config) -> None:
         self.config = config
         self.setup, self.description = _initialized(task, config)
         self.layout = layout = self.setup.layout
+        self.float32_size = 4 * layout.size
 
         # The model's parameters become views of one vector, so that a 16-bit model takes small steps too.
         self.parameters = torch.empty(layout.size, dtype=torch.float32)
@@ -83,6 +79,17 @@ class Trainer:
     @property
     def rounds_done(self) -> int:
         return self.downlink.version
+
+    def new_update_log(self) -> UpdateLog:
+        return UpdateLog(self.float32_size + self.layout.buffer_list.largest, self.rounds_done)
+
+    def plan(self, request: PlanRequest) -> RoundPlan:
+        self.assigner.observe_overhead(request.step_seconds)
+        if request.too_short:
+            self.assigner.double_deadline(request.too_short)
+        for name, response in request.late_responses:
+            self.assigner.observe(name, response)
+        return self.assigner.plan(self.rounds_done + 1, request.ready, request.busy, self.noise.nu)
 
     def finish(self, closed: Round) -> Step:
         """Drop the uploads that are not usable, learn from everyone's response, and step."""
@@ -129,10 +136,13 @@ class Trainer:
             raise ModelLost(
                 f"the parameters are not finite after round {plan.round}. Lower train.lr, or set train.clip."
             ) from None
-        return Step(update, sum(shares[name] * uploads[name].loss for name in shares), rate, norm)
+        return Step(update, sum(shares[name] * uploads[name].loss for name in shares), rate)
 
     def _decode(self, plan: RoundPlan, uploads: Mapping[str, Upload]) -> float:
-        """Leave Σ weight · Q(gradient) in the accumulator, and return its squared norm."""
+        """Leave Σ weight · Q(gradient) in the accumulator, and return its squared norm.
+
+        The weights are the scheme's, from `planner/schemes.py`: by default share / (1 − p).
+        """
         total = self.accumulator.zero_().numpy()
         arrivals = []
         for name, weight in plan.decoder(sorted(uploads)).items():

@@ -23,12 +23,12 @@ class CheckpointWriter:
     def __init__(self, master: Master, checkpoints: Checkpoints, rounds: RoundLog) -> None:
         self.master, self.checkpoints, self.rounds = master, checkpoints, rounds
         self.saved = master.totals.rounds  # the newest round that is safe on disk
-        self._lane = SerialThread("checkpoints")
+        self._thread = SerialThread("checkpoints")
         self._writing: asyncio.Task[None] | None = None
         self._retry_at, self._pause = 0.0, FIRST_RETRY
 
     async def after_round(self, record: RoundRecord) -> None:
-        await self.master.lane.run(self.rounds.append, record)
+        await self.master.thread.run(self.rounds.append, record)
         train = self.master.config.train
         due = self.saved // train.checkpoint_every < record.round // train.checkpoint_every
         free = not self._writing or self._writing.done()
@@ -62,7 +62,7 @@ class CheckpointWriter:
             return TrainerState(state.tensors, state.values | extra)
 
         try:
-            return await master.lane.run(take)
+            return await master.thread.run(take)
         except (OSError, MemoryError, RuntimeError) as error:
             self._failed(error)
             return None
@@ -71,8 +71,8 @@ class CheckpointWriter:
         if not state:
             return
         try:
-            await self._lane.run(self.rounds.sync)
-            await self._lane.run(self.checkpoints.write, state)
+            await self._thread.run(self.rounds.sync)
+            await self._thread.run(self.checkpoints.write, state)
         except OSError as error:
             self._failed(error)
             return

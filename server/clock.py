@@ -13,8 +13,12 @@ STALL = 0.05  # a longer gap between two readings is a stall
 
 
 class Clock:
-    def __init__(self, source: Callable[[], float] = time.monotonic) -> None:
-        self._source = source
+    """Monotonic time without the master's stalls, each of which is reported to `on_stall`."""
+
+    def __init__(
+        self, on_stall: Callable[[float], None], source: Callable[[], float] = time.monotonic
+    ) -> None:
+        self._on_stall, self._source = on_stall, source
         self._last = source()
         self.stalled = 0.0
 
@@ -22,6 +26,7 @@ class Clock:
         real = self._source()
         if real - self._last > STALL:
             self.stalled += real - self._last
+            self._on_stall(real - self._last)
         self._last = real
         return real - self.stalled
 

@@ -28,7 +28,7 @@ class Evaluator:
     def __init__(self, master: Master, folder: RunFolder) -> None:
         self.master, self.folder = master, folder
         self._path = folder.path / ".evaluating.safetensors"
-        self._lane = SerialThread("evaluator")
+        self._thread = SerialThread("evaluator")
         self._process: asyncio.subprocess.Process | None = None
         self._running: asyncio.Task[None] | None = None
         self._last = master.totals.rounds
@@ -39,7 +39,7 @@ class Evaluator:
         due = train.eval_every and self._last // train.eval_every < number // train.eval_every
         if due and number < train.rounds and (not self._running or self._running.done()):
             self._last = number
-            tensors = await self.master.lane.run(self._copy)
+            tensors = await self.master.thread.run(self._copy)
             self._running = asyncio.create_task(self._evaluate(tensors, number, self.master.totals.seconds))
 
     def _copy(self) -> dict[str, torch.Tensor]:
@@ -48,7 +48,7 @@ class Evaluator:
 
     async def _evaluate(self, tensors: dict[str, torch.Tensor], number: int, seconds: float) -> None:
         try:
-            await self._lane.run(save_file, tensors, self._path)
+            await self._thread.run(save_file, tensors, self._path)
             tensors.clear()
             answer = await self._ask()
         except (OSError, SafetensorError, ValueError) as error:
@@ -59,7 +59,7 @@ class Evaluator:
         done = Evaluation(round=number, seconds=seconds, metrics=answer["metrics"])
         log.info("evaluation of round %d: %s", number, format_scores(done.metrics))
         self.master.metrics.evaluated(number, done.metrics)
-        await self.master.lane.run(self.folder.evaluations.append, done)
+        await self.master.thread.run(self.folder.evaluations.append, done)
 
     async def _ask(self) -> dict[str, Any]:
         if not self._process or self._process.returncode is not None:
@@ -91,4 +91,4 @@ class Evaluator:
                 self._process.kill()
             await self._process.wait()
         with contextlib.suppress(OSError):
-            await self._lane.run(self._path.unlink)
+            await self._thread.run(self._path.unlink)

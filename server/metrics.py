@@ -14,33 +14,17 @@ from prometheus_client import (
 
 from ..common.errors import InputError
 from ..common.values import join_address, parse_address
-from ..proto.gradcode_pb2 import Upload
 from ..rounds.records import RoundRecord, Totals
 from ..rounds.round import Outcome
 from ..training.config import Config
 
 SECONDS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 25, 50, 100, 300)
 PHASES = ("download", "wait", "compute", "encode", "upload")
-Header = Upload.Header
-
-
-def phases(latency: float, header: Header, download: float) -> dict[str, float]:
-    """Split a latency into parts that add up to it, whatever the worker claims. The rest is upload."""
-    wait = header.busy_seconds - header.compute_seconds - header.encode_seconds
-    claims = {
-        "compute": header.compute_seconds,
-        "encode": header.encode_seconds,
-        "wait": wait,
-        "download": download,
-    }
-    spent = {}
-    for phase, claim in claims.items():
-        spent[phase] = min(claim, latency) if claim > 0 else 0.0
-        latency -= spent[phase]
-    return spent | {"upload": latency}
 
 
 class Metrics:
+    """The master's Prometheus series. A worker's are removed when it leaves."""
+
     def __init__(self, count_workers: Callable[[], int]) -> None:
         disable_created_metrics()  # type: ignore[no-untyped-call]
         self.registry = registry = CollectorRegistry()

@@ -6,19 +6,22 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from ..common.logs import RateLimitedWarnings
-from ..rounds.participant import ConnectedWorker, State
+from ..rounds.participant import State
 from ..rounds.round import Outcome
+from .roster import ConnectedWorker
 
 log = logging.getLogger(__name__)
 
 REPEAT_AFTER = 30.0
-MOST_KINDS = 10
+MAX_ERROR_KINDS = 10
 SILENT_FOR = 2.0  # seconds; a shorter silence is ordinary straggling
 WORDS = {Outcome.NON_FINITE: "had a non-finite upload", Outcome.INVALID: "sent an invalid upload"}
 
 
 @dataclass
-class _Worker:
+class _Logged:
+    """What the log has already said about one worker."""
+
     errors: int = 0
     logged_at: float = -REPEAT_AFTER
     kinds: set[str] = field(default_factory=set)  # of error, that the log has had
@@ -28,47 +31,49 @@ class _Worker:
 
 
 class Notices:
+    """The log's warnings about workers."""
+
     def __init__(self) -> None:
-        self._workers: dict[str, _Worker] = {}
+        self._workers: dict[str, _Logged] = {}
         self._unreadable = RateLimitedWarnings(log, "samples were left out")
 
-    def unreadable(self, member: ConnectedWorker, detail: str) -> None:
-        member.error = f"left out a sample: {detail}"
-        self._unreadable.warn(f'worker "{member.name}" {member.error}')
+    def unreadable(self, worker: ConnectedWorker, detail: str) -> None:
+        worker.error = f"left out a sample: {detail}"
+        self._unreadable.warn(f'worker "{worker.name}" {worker.error}')
 
-    def error(self, member: ConnectedWorker, number: int, outcome: Outcome, error: str) -> None:
-        name, member.error = member.name, f"round {number}: {error}"
-        worker, now = self._workers.setdefault(name, _Worker()), time.monotonic()
-        worker.errors += 1
+    def error(self, worker: ConnectedWorker, number: int, outcome: Outcome, error: str) -> None:
+        name, worker.error = worker.name, f"round {number}: {error}"
+        logged, now = self._workers.setdefault(name, _Logged()), time.monotonic()
+        logged.errors += 1
         kind = error.partition(":")[0]
-        if now - worker.logged_at >= REPEAT_AFTER or (
-            kind not in worker.kinds and len(worker.kinds) < MOST_KINDS
+        if now - logged.logged_at >= REPEAT_AFTER or (
+            kind not in logged.kinds and len(logged.kinds) < MAX_ERROR_KINDS
         ):
-            worker.logged_at = now
-            if len(worker.kinds) < MOST_KINDS:
-                worker.kinds.add(kind)
-            count = f" ({worker.errors} failures so far)" if worker.errors > 1 else ""
+            logged.logged_at = now
+            if len(logged.kinds) < MAX_ERROR_KINDS:
+                logged.kinds.add(kind)
+            count = f" ({logged.errors} failures so far)" if logged.errors > 1 else ""
             log.warning(
                 'worker "%s" %s in round %d: %s%s', name, WORDS.get(outcome, "failed"), number, error, count
             )
 
     def states(self, states: Mapping[str, State]) -> None:
-        self._workers = {name: self._workers.get(name) or _Worker() for name in states}
+        self._workers = {name: self._workers.get(name) or _Logged() for name in states}
         now = time.monotonic()
         for name, state in states.items():
-            worker = self._workers[name]
-            if state is not worker.state:
-                worker.state, worker.since = state, now
-            if worker.told and state is State.READY:
+            logged = self._workers[name]
+            if state is not logged.state:
+                logged.state, logged.since = state, now
+            if logged.told and state is State.READY:
                 log.info('worker "%s" is back in step', name)
-                worker.told = False
-            elif not worker.told and state is State.SILENT and now - worker.since >= SILENT_FOR:
+                logged.told = False
+            elif not logged.told and state is State.SILENT and now - logged.since >= SILENT_FOR:
                 log.warning('worker "%s" is silent, and gets no share until it answers', name)
-                worker.told = True
-            elif worker.since == now and state is State.LINK_TOO_SLOW:
+                logged.told = True
+            elif logged.since == now and state is State.LINK_TOO_SLOW:
                 log.warning(
                     'worker "%s": its link cannot keep up with the updates, so it gets no share. '
                     "A lower coding.downlink_bits or a larger train.batch_size would give it time",
                     name,
                 )
-                worker.told = True
+                logged.told = True

@@ -3,22 +3,39 @@
 import asyncio
 import logging
 import time
+from dataclasses import dataclass, field
 
 from grpc import StatusCode
 
 from ..common.threads import wait_for
 from ..proto import gradcode_pb2 as pb
-from ..rounds.participant import ConnectedWorker
+from ..rounds.participant import Participant
 from ..transport.options import PROTOCOL, name_fault
 
 log = logging.getLogger(__name__)
 
-REMEMBERED = 100  # workers that left
+MAX_DEPARTED_WORKERS = 100
 NAMESAKE_TIMEOUT = 3.0
-RECENTLY = 60.0
+RECENT_SECONDS = 60.0
+
+
+@dataclass(eq=False)
+class ConnectedWorker(Participant):
+    """A participant with a gRPC stream, and the events by which that stream's tasks are woken."""
+
+    instance: str = ""
+    admitted: bool = False  # its model and data match ours
+    wake: asyncio.Event = field(default_factory=asyncio.Event)  # there may be something to send
+    heard: asyncio.Event = field(default_factory=asyncio.Event)
+    dismissed: asyncio.Event = field(default_factory=asyncio.Event)
+    ping_due: bool = False
+    error: str = ""  # its newest
+    left_at: float = 0.0
 
 
 class Refusal(Exception):
+    """The reason for which a worker's call is ended, and its gRPC status."""
+
     def __init__(self, code: StatusCode, reason: str) -> None:
         super().__init__(reason)
         self.code = code
@@ -36,14 +53,16 @@ def check_hello(hello: pb.Hello) -> None:
 
 
 class Roster:
+    """The connected workers by name, and the last few that left."""
+
     def __init__(self, max_workers: int) -> None:
         self.max_workers = max_workers
-        self.members: dict[str, ConnectedWorker] = {}
-        self.changed = asyncio.Event()
+        self.workers: dict[str, ConnectedWorker] = {}
+        self.changed = asyncio.Event()  # something happened that may let the round loop go on
         self.departed: dict[str, ConnectedWorker] = {}
 
     async def enter(self, hello: pb.Hello) -> ConnectedWorker:
-        while namesake := self.members.get(hello.name):
+        while namesake := self.workers.get(hello.name):
             # The old connection of a worker that was restarted can look open for a while. Ask it.
             if namesake.instance != hello.instance[:64] and await self._answers(namesake):
                 raise Refusal(
@@ -52,31 +71,31 @@ class Roster:
                 )
             namesake.dismissed.set()
             self.leave(namesake)
-        if len(self.members) >= self.max_workers:
+        if len(self.workers) >= self.max_workers:
             raise Refusal(
                 StatusCode.RESOURCE_EXHAUSTED,
                 f"the master is full (cluster.max_workers = {self.max_workers}).",
             )
-        member = self.members[hello.name] = ConnectedWorker(hello.name, hello.instance[:64])
-        self.departed.pop(member.name, None)
-        return member
+        worker = self.workers[hello.name] = ConnectedWorker(hello.name, instance=hello.instance[:64])
+        self.departed.pop(worker.name, None)
+        return worker
 
-    async def _answers(self, member: ConnectedWorker) -> bool:
-        member.heard.clear()
-        member.ping_due = True
-        member.wake.set()
-        return await wait_for(member.heard, NAMESAKE_TIMEOUT) and self.members.get(member.name) is member
+    async def _answers(self, worker: ConnectedWorker) -> bool:
+        worker.heard.clear()
+        worker.ping_due = True
+        worker.wake.set()
+        return await wait_for(worker.heard, NAMESAKE_TIMEOUT) and self.workers.get(worker.name) is worker
 
-    def leave(self, member: ConnectedWorker) -> None:
-        if self.members.get(member.name) is member:
-            del self.members[member.name]
-            member.heard.set()
-            if member.admitted or member.error:
-                member.left_at, self.departed[member.name] = time.monotonic(), member
-                if len(self.departed) > REMEMBERED:
+    def leave(self, worker: ConnectedWorker) -> None:
+        if self.workers.get(worker.name) is worker:
+            del self.workers[worker.name]
+            worker.heard.set()
+            if worker.admitted or worker.error:
+                worker.left_at, self.departed[worker.name] = time.monotonic(), worker
+                if len(self.departed) > MAX_DEPARTED_WORKERS:
                     del self.departed[next(iter(self.departed))]
             self.changed.set()
 
     def recently_left(self) -> list[str]:
         now = time.monotonic()
-        return [m.name for m in self.departed.values() if m.admitted and now - m.left_at < RECENTLY]
+        return [m.name for m in self.departed.values() if m.admitted and now - m.left_at < RECENT_SECONDS]

@@ -81,17 +81,17 @@ async def serve(
             servers.append(await serve_health(places.health_listen, health_service))
         if places.metrics_listen:
             log.info("metrics on http://%s/metrics", service.metrics.serve(places.metrics_listen))
-        lane = SerialThread("trainer")
-        trainer = await lane.run(lambda: Trainer(load_task(config.task.name, config.task.options), config))
+        thread = SerialThread("trainer")
+        trainer = await thread.run(lambda: Trainer(load_task(config.task.name, config.task.options), config))
         folder = folder or RunFolder(places.run_dir, config)
         log.info(
             'task "%s": %s parameters, %s samples; the run folder is %s',
             *(config.task.name, f"{trainer.layout.size:,}", f"{trainer.setup.samples:,}", folder.path),
         )
         findings_of(trainer.setup.task).log()
-        totals, rounds = await lane.run(folder.resume, trainer)
+        totals, rounds = await thread.run(folder.resume, trainer)
         master = Master(
-            trainer, lane, service.roster, service.metrics, totals, await lane.run(trainer.frozen)
+            trainer, thread, service.roster, service.metrics, totals, await thread.run(trainer.frozen)
         )
         writer = CheckpointWriter(master, folder.checkpoints, rounds)
         if totals.rounds >= config.train.rounds:
@@ -199,7 +199,7 @@ async def _end(
 ) -> None:
     dismissing = asyncio.create_task(service.dismiss(str(failure or "")))
     try:
-        summary = await master.lane.run(_save, master, folder, failure)
+        summary = await master.thread.run(_save, master, folder, failure)
         if not failure:
             exit_on_signal(0)  # all is saved, though the farewells may take some seconds more
             display.print_summary(summary, str(folder.path))

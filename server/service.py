@@ -15,13 +15,12 @@ from ..common.text import duration, printable
 from ..common.threads import wait_for
 from ..proto import gradcode_pb2 as pb
 from ..proto.gradcode_pb2_grpc import MasterServicer
-from ..rounds.participant import ConnectedWorker
 from ..training.config import Config
 from ..transport.options import HELLO_TIMEOUT, MAX_NAME
 from .master import Master
 from .metrics import Metrics
 from .receiver import Receiver
-from .roster import Refusal, Roster, check_hello
+from .roster import ConnectedWorker, Refusal, Roster, check_hello
 from .sender import Sender
 from .status import run_status
 
@@ -46,10 +45,12 @@ async def _read(context: Context) -> pb.FromWorker | None:
 
 
 class Service(MasterServicer):
+    """The two RPCs: a worker's whole stay, and the run's status."""
+
     def __init__(self, config: Config) -> None:
         self.config = config
         self.roster = roster = Roster(config.cluster.max_workers)
-        self.metrics = Metrics(lambda: sum(member.admitted for member in list(roster.members.values())))
+        self.metrics = Metrics(lambda: sum(worker.admitted for worker in list(roster.workers.values())))
         self._greeting = 0
         self._refusals = RateLimitedWarnings(log)
         self.master: Master | None = None
@@ -68,11 +69,11 @@ class Service(MasterServicer):
         self._decided.set()
         for sender in self._senders:
             sender.farewell = self._farewell
-            sender.member.wake.set()
+            sender.worker.wake.set()
         loop = asyncio.get_running_loop()
         end = loop.time() + LONGEST_GRACE
         await asyncio.sleep(SHORTEST_GRACE)
-        while (self.roster.members or set(self.roster.recently_left()) - self._told) and loop.time() < end:
+        while (self.roster.workers or set(self.roster.recently_left()) - self._told) and loop.time() < end:
             self.roster.changed.clear()
             await wait_for(self.roster.changed, end - loop.time())
 
@@ -80,8 +81,8 @@ class Service(MasterServicer):
         """End every call without a farewell, so that the workers look for a master again."""
         self.master = None
         self._decided.set()
-        for member in self.roster.members.values():
-            member.dismissed.set()
+        for worker in self.roster.workers.values():
+            worker.dismissed.set()
 
     async def Status(self, request: pb.StatusRequest, context: Context) -> pb.RunStatus:
         return run_status(self.config, self.master, finished=self._farewell is not None)
@@ -119,48 +120,49 @@ class Service(MasterServicer):
             self._greeting -= 1
         return first.hello
 
-    async def _stay(self, master: Master, member: ConnectedWorker, context: Context) -> None:
-        sender = Sender(master, member, context.write)
+    async def _stay(self, master: Master, worker: ConnectedWorker, context: Context) -> None:
+        master.loop.joined(worker)
+        sender = Sender(master, worker, context.write)
         sender.farewell = self._farewell
         self._senders.add(sender)
-        reading = asyncio.create_task(self._read(Receiver(master, member, sender), context))
+        reading = asyncio.create_task(self._read(Receiver(master, worker, sender), context))
         writing = asyncio.create_task(self._write(sender, reading))
-        dismissed = asyncio.create_task(self._watch(member))
+        dismissed = asyncio.create_task(self._watch(worker))
         try:
             done, _ = await asyncio.wait([reading, writing, dismissed], return_when=asyncio.FIRST_COMPLETED)
             for task in done:
                 task.result()
         except Refusal as refusal:
-            member.error = f"refused: {refusal}"
+            worker.error = f"refused: {refusal}"
             raise
         except Exception as error:  # or the worker would come back, and meet the same fault, for ever
-            log.exception('serving the worker "%s" failed', member.name)
-            member.error = f"the master failed to serve it: {describe(error)}"
-            raise Refusal(StatusCode.FAILED_PRECONDITION, member.error) from None
+            log.exception('serving the worker "%s" failed', worker.name)
+            worker.error = f"the master failed to serve it: {describe(error)}"
+            raise Refusal(StatusCode.FAILED_PRECONDITION, worker.error) from None
         finally:
             for task in (reading, writing, dismissed):
                 task.cancel()
             self._senders.discard(sender)
-            self.roster.leave(member)
-            master.left(member)
-            if member.name not in self.roster.members:
-                self.metrics.forget(member.name)
+            self.roster.leave(worker)
+            master.loop.left(worker)
+            if worker.name not in self.roster.workers:
+                self.metrics.forget(worker.name)
             if self._farewell:
-                self._heard_the_end(member.name)
-            elif member.admitted and not master.stopping:
-                log.info('worker "%s" left', member.name)
+                self._heard_the_end(worker.name)
+            elif worker.admitted and not master.stopping:
+                log.info('worker "%s" left', worker.name)
 
     async def _read(self, receiver: Receiver, context: Context) -> None:
         while (message := await _read(context)) is not None:
             receiver.handle(message)
 
-    async def _watch(self, member: ConnectedWorker) -> None:
-        """Returns when the member is dismissed, and refuses one that never gets ready."""
+    async def _watch(self, worker: ConnectedWorker) -> None:
+        """Returns when the worker is dismissed, and refuses one that never gets ready."""
         limit = self.config.cluster.join_timeout
-        if not await wait_for(member.dismissed, limit) and not member.admitted:
+        if not await wait_for(worker.dismissed, limit) and not worker.admitted:
             reason = f"it was not ready within cluster.join_timeout ({duration(limit)})."
             raise Refusal(StatusCode.FAILED_PRECONDITION, reason)
-        await member.dismissed.wait()
+        await worker.dismissed.wait()
 
     async def _write(self, sender: Sender, reading: asyncio.Task[None]) -> None:
         try:

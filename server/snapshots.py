@@ -9,14 +9,16 @@ from ..common.threads import SerialThread
 from ..rounds.downlink import UpdateLog
 from ..training.update import Update
 
-BUDGET = 2**29  # bytes that the snapshots being sent may hold, if that is more than `FEWEST` of them
-FEWEST = 3
+MEMORY_BUDGET = 2**29  # bytes for the snapshots being sent, if that holds more than `MIN_SNAPSHOTS`
+MIN_SNAPSHOTS = 3
 
 
 class Snapshots:
-    def __init__(self, take: Callable[[], Update], lane: SerialThread, updates: UpdateLog) -> None:
-        self._take, self._lane, self._updates = take, lane, updates
-        self._most = max(FEWEST, BUDGET // updates.limit)
+    """The copies of the replica that are being sent to workers."""
+
+    def __init__(self, take: Callable[[], Update], thread: SerialThread, updates: UpdateLog) -> None:
+        self._take, self._thread, self._updates = take, thread, updates
+        self._max_snapshots = max(MIN_SNAPSHOTS, MEMORY_BUDGET // updates.limit)
         self._latest: Update | None = None
         self._senders: Counter[int] = Counter()
         self._taking = asyncio.Lock()
@@ -28,10 +30,15 @@ class Snapshots:
         if latest and (latest.version not in self._senders or self._updates.since(latest.version) is None):
             self._latest = None
 
+    async def renew(self) -> None:
+        async with self._taking:
+            self._latest = None  # or two would be in memory at once
+            self._latest = await self._thread.run(self._take)
+
     async def latest(self) -> Update:
         async with self._taking:
             if self._latest is None:
-                self._latest = await self._lane.run(self._take)
+                self._latest = await self._thread.run(self._take)
             return self._latest
 
     @asynccontextmanager
@@ -39,7 +46,7 @@ class Snapshots:
         """A round may be waiting for an `urgent` borrower. Others wait while too many snapshots are out."""
         while (
             not urgent
-            and len(self._senders) >= self._most
+            and len(self._senders) >= self._max_snapshots
             and not (self._latest and self._latest.version in self._senders)
         ):
             self._returned.clear()

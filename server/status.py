@@ -11,10 +11,10 @@ def run_status(config: Config, master: Master | None, *, finished: bool) -> RunS
         return status
     totals, states = master.totals, master.states()
     waiting = "paused" if totals.rounds else "waiting"
-    status.state = "finished" if finished else waiting if master.waiting else "training"
+    status.state = "finished" if finished else waiting if master.loop.waiting_for_workers else "training"
     status.MergeFrom(RunStatus(round=totals.rounds, loss=totals.loss, deadline=totals.deadline))
-    for name, member in sorted((master.roster.departed | master.roster.members).items()):
-        worker = status.workers.add(name=name, state=states.get(name, "left"), error=member.error or None)
+    for name, connected in sorted((master.roster.departed | master.roster.workers).items()):
+        worker = status.workers.add(name=name, state=states.get(name, "left"), error=connected.error or None)
         if seen := totals.workers.get(name):
             share = seen.share if name in states else 0.0
             worker.MergeFrom(RunStatus.Worker(p=seen.p, bits=seen.bits, latency=seen.latency, share=share))

@@ -1,6 +1,7 @@
 """One simulated run from start to end, with its loss measured on the way and its files written."""
 
 import functools
+import itertools
 import json
 import math
 from collections.abc import Callable
@@ -21,6 +22,7 @@ from ..tasks.loading import load_task, users_code
 from ..training.config import Config
 from ..training.evaluation import evaluate
 from ..training.seeds import SeedUse, derive, seed_globals
+from .drawn import DrawnRun
 from .stragglers import Stragglers
 from .virtual import VirtualRun
 
@@ -31,6 +33,8 @@ FULL_BATCH = 256  # for measuring, where the run has no batch size
 
 @dataclass(frozen=True)
 class Job:
+    """All that decides one simulated run, and which of its files to keep."""
+
     config: Config
     stragglers: Stragglers
     ideal: bool
@@ -74,7 +78,7 @@ def _finite_loss(run: VirtualRun, count: int) -> float:
         with users_code("the task's loss()"):
             loss = _loss(run, count)
     except InputError as error:
-        if not run.steps:
+        if not run.loop.totals.steps:
             raise
         run.faults.append(str(error))
         raise RunError(f"after round {run.trainer.rounds_done}, {error}") from None  # it may have diverged
@@ -88,31 +92,30 @@ def _train(
 ) -> None:
     rounds = job.config.train.rounds
     marks = set(np.linspace(0, rounds, POINTS + 1).round().astype(int).tolist())
-    draws = job.stragglers.draws(derive(job.config.train.seed, SeedUse.STRAGGLERS), punctual=job.ideal)
-    for number in range(rounds + 1):
-        if number:
-            run.round(next(draws))
-            if log:
-                log.write(run.record().model_dump_json() + "\n")
-            advance(number)
+    for record in itertools.chain([None], run.rounds()):
+        number = record.round if record else 0
+        if record and log:
+            log.write(record.model_dump_json() + "\n")
+        advance(number)
         if number in marks:
             curve.loss.append(_finite_loss(run, -(-job.loss_samples // CURVE_PART)))
             curve.round.append(number)
-            curve.seconds.append(run.seconds)
+            curve.seconds.append(run.loop.totals.seconds)
             curve.bits.append(run.bits_sent)
 
 
-def _given_p(job: Job) -> dict[str, float] | None:
+def _new_run(job: Job, task: Task) -> VirtualRun:
     seed, deadline = derive(job.config.train.seed, SeedUse.STRAGGLERS), job.config.cluster.deadline
+    given_p = None if deadline == "auto" else job.stragglers.given_p(seed, deadline)
     if job.ideal:
-        return dict.fromkeys(next(job.stragglers.draws(seed, punctual=True)).latencies, 0.0)
-    return None if deadline == "auto" else job.stragglers.given_p(seed, deadline)
+        given_p = dict.fromkeys(next(job.stragglers.draws(seed, punctual=True)).latencies, 0.0)
+    return DrawnRun(task, job.config, job.stragglers.draws(seed, punctual=job.ideal), given_p, job.device)
 
 
 def run_job(job: Job, advance: Callable[[int], None] = lambda number: None) -> RunResult:
     """A run that diverges is a result like any other. The `.json` file comes last, and marks it as done."""
     task = _task(job.config.task.name, json.dumps(job.config.task.options))
-    run, curve = VirtualRun(task, job.config, _given_p(job), job.device), Curve()
+    run, curve = _new_run(job, task), Curve()
     final_loss, error = None, None
     with ExitStack() as stack:
         log = None
@@ -121,7 +124,6 @@ def run_job(job: Job, advance: Callable[[int], None] = lambda number: None) -> R
             log = stack.enter_context(partial.open("w", encoding="utf-8"))
         try:
             _train(job, run, curve, log, advance)
-            run.streak.check_end(run.steps)
             final_loss = _finite_loss(run, job.loss_samples)
         except RunError as failure:
             error = str(failure)
@@ -134,7 +136,7 @@ def run_job(job: Job, advance: Callable[[int], None] = lambda number: None) -> R
         error=error,
         faults=len(run.faults),
         first_fault=run.faults[0] if run.faults else None,
-        seconds=run.seconds,
+        seconds=run.loop.totals.seconds,
         bits_sent=run.bits_sent,
         bits_received=run.bits_received,
         metrics={} if error else evaluate(task, model.to(job.device)),

@@ -10,29 +10,31 @@ import numpy as np
 from ..common.text import duration
 from ..planner.code import FloatArray
 from ..planner.pace import Pace
-from ..rounds.assignment import Assignment, Response
+from ..rounds.assignment import Assignment, Phases
 
 FAILED = math.nan  # in place of a latency: the worker says at once that no answer will come
 
 
 @dataclass(frozen=True)
 class Draw:
-    """One round's luck."""
+    """The response times of one round."""
 
     latencies: Mapping[str, float]  # of the workers that are there, without what their pace adds
     overhead: float = 0.0  # the master's own seconds
     paces: Mapping[str, Pace] = field(default_factory=dict)
 
-    def response(self, name: str, work: Assignment) -> Response:
-        """As if the master waited for it."""
+    def response(self, name: str, work: Assignment) -> tuple[float, Phases]:
+        """The seconds that it would take if the master waited, and their parts."""
         if name not in self.paces:
-            return Response(work, self.latencies[name], True)
+            return self.latencies[name], Phases()
         pace, load = self.paces[name], np.array([work.batch, work.bits, work.down_bits])
         seconds = float(np.maximum(self.latencies[name] + pace.slopes @ load, 0.0))
-        return Response(work, seconds, True, *pace.phases(load).tolist())
+        return seconds, Phases(*pace.phases(load).tolist())
 
 
 class Stragglers(Protocol):
+    """A source of response times."""
+
     def describe(self) -> str: ...
 
     def key(self) -> str:
@@ -57,7 +59,7 @@ def _shifted(shifts: FloatArray, means: FloatArray, rng: np.random.Generator) ->
 
 @dataclass(frozen=True)
 class PaperModel:
-    """A time of 1, plus an exponential wait of rate ψ_i. So p_i = exp(−ψ_i (τ − 1))."""
+    """The paper's stragglers: a time of 1, plus an exponential wait of rate ψ_i."""
 
     workers: int
     psi: tuple[float, float] = (0.1, 2.0)
@@ -86,7 +88,7 @@ class PaperModel:
 
 @dataclass(frozen=True)
 class Delays:
-    """Each worker takes a fixed time plus an exponential wait, as with `gc-worker --delay`."""
+    """Workers that each take a fixed time plus an exponential wait, as with `gc-worker --delay`."""
 
     delays: tuple[tuple[float, float], ...]  # the shift and the mean, in seconds
 

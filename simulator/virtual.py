@@ -1,15 +1,19 @@
-"""The master's loop with a number for a clock. One model does every worker's arithmetic in turn."""
+"""Drive the round loop on a virtual clock. One model does every worker's arithmetic in turn."""
 
+import heapq
+import itertools
 import math
-from collections.abc import Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from ..codec import NonFiniteError
-from ..rounds.assignment import Response, RoundPlan
-from ..rounds.records import RoundRecord, Traffic, record_round
-from ..rounds.round import Outcome, Round
-from ..rounds.streak import EmptyStreak
-from ..rounds.trainer import Step, Trainer
+from ..rounds.assignment import Assignment, Phases, PlanRequest
+from ..rounds.loop import Finish, RoundLoop, TakeStep, Wait
+from ..rounds.participant import Participant
+from ..rounds.records import RoundRecord, Totals
+from ..rounds.round import Outcome, Round, Step
+from ..rounds.trainer import Trainer
 from ..tasks import Task
 from ..tasks.loading import explain
 from ..training.config import Config
@@ -17,107 +21,100 @@ from ..training.feedback import Feedback, new_feedback
 from ..training.gradient import GradientComputer
 from ..training.local_steps import LocalSteps, new_local_steps
 from ..training.setup import set_up
-from .stragglers import Draw
 
 
-class VirtualRun:
-    def __init__(
-        self, task: Task, config: Config, given_p: Mapping[str, float] | None = None, device: str = "cpu"
-    ) -> None:
-        self.config, self.trainer = config, Trainer(task, config)
-        self.trainer.assigner.negotiator.given_p = given_p
+class VirtualClock:
+    """A time that jumps from one scheduled event to the next."""
+
+    def __init__(self) -> None:
+        self.now = 0.0
+        self._events: list[tuple[float, int, Callable[[], object]]] = []
+        self._order = itertools.count()
+
+    def at(self, time: float, event: Callable[[], object]) -> None:
+        heapq.heappush(self._events, (time, next(self._order), event))
+
+    def advance(self, limit: float) -> None:
+        """Go to the time of the next event, or to `limit` if that is sooner, and run what is due."""
+        self.now = min(limit, self._events[0][0]) if self._events else limit
+        assert self.now < math.inf, "the loop waits for an event that will never come"
+        while self._events and self._events[0][0] <= self.now:
+            heapq.heappop(self._events)[2]()
+
+    def run_until(self, time: float) -> None:
+        self.advance(time)
+        while self.now < time:
+            self.advance(time)
+
+
+class VirtualRun(ABC):
+    """A whole training run in one process. A subclass says how long the workers and the master take."""
+
+    def __init__(self, task: Task, config: Config, device: str, min_workers: int) -> None:
+        self.config = config = config.changed(
+            cluster={"min_workers": min_workers, "max_workers": min_workers}
+        )
+        self.trainer, self.clock = Trainer(task, config), VirtualClock()
+        self.loop = RoundLoop(config, self.trainer.new_update_log(), Totals())
         # Reading ahead would be for the wrong worker.
         self.computer = GradientComputer(set_up(task, config, device), config, loader_threads=0)
         self.computer.replica.apply(replace(self.trainer.snapshot(), frozen=self.trainer.frozen()))
-        self.seconds, self.bits_sent, self.bits_received = 0.0, 0, 0
-        self.steps = 0
+        self.bits_sent = self.bits_received = 0  # as if every upload were sent whole; and those that counted
         self.faults: list[str] = []  # exceptions of the task, each of which cost an upload
-        self._own: dict[str, tuple[Feedback | None, LocalSteps | None]] = {}  # what each worker carries over
-        self._trials: dict[str, tuple[float, Response]] = {}  # when each will end
-        self.streak = EmptyStreak(config.cluster)
-        self._last: tuple[Round, Step, float, Traffic, dict[str, str], list[tuple[str, Response]]] | None = (
-            None
-        )
+        self._carried: dict[str, tuple[Feedback | None, LocalSteps | None]] = {}  # from round to round
 
-    def round(self, draw: Draw) -> None:
-        """Raises RunError where a live run would end with one."""
-        trainer, traffic = self.trainer, Traffic()
-        heard = self._end_trials()
-        current = Round(plan := self._plan(draw))
-        waited = 0.0
-        for name, work in plan.assignments.items():
-            response = draw.response(name, work)
-            latency, size = response.seconds, trainer.codec.size(work.bits, trainer.layout.size)
-            self.bits_sent += 8 * size
-            if math.isnan(latency):
-                current.reject(name, Outcome.ERROR, "it failed in the run that is replayed")
-                continue
-            waited = max(waited, min(latency, plan.deadline))
-            if latency <= plan.deadline:  # a late gradient would be thrown away, so it is never computed
-                self._answer(current, name, response)
-                traffic.bytes_up += size
-        current.close()
+    @abstractmethod
+    def send_messages(self) -> None:
+        """Carry to the workers whatever the loop has for them."""
 
-        step = trainer.finish(current)
-        update = step.update or trainer.snapshot()
-        self.computer.replica.apply(update)
-        traffic.bytes_down = update.size * len(draw.latencies)
-        traffic.float32_bytes = (
-            4
-            * trainer.layout.size
-            * (sum(r.on_time for r in current.responses.values()) + len(draw.latencies) * bool(update.values))
-        )
-        trainer.assigner.observe_overhead(draw.overhead)
-        self.steps += step.loss is not None
-        self.seconds += waited + draw.overhead
-        self.bits_received += 8 * traffic.bytes_up
-        idle = {name: "ready" for name in draw.latencies if name not in plan.assignments}
-        self._last = current, step, waited + draw.overhead, traffic, idle, heard
-        if self.streak.add(current, stepped=step.loss is not None):
-            trainer.assigner.double_deadline(plan)
+    @abstractmethod
+    def step_seconds(self, closed: Round, step: Step) -> float:
+        """The round is over. Returns how long the master takes over its step."""
 
-    def record(self) -> RoundRecord:
-        """Of the newest round."""
-        assert self._last
-        return record_round(*self._last, self.config.train)
-
-    def _end_trials(self) -> list[tuple[str, Response]]:
-        ended = [(name, response) for name, (end, response) in self._trials.items() if end <= self.seconds]
-        for name, response in ended:
-            self.trainer.assigner.observe(name, response)
-            del self._trials[name]
-        return ended
-
-    def _plan(self, draw: Draw) -> RoundPlan:
-        trainer, longest = self.trainer, self.config.cluster.max_deadline
-        plan = trainer.assigner.plan(
-            trainer.rounds_done + 1, list(draw.latencies), self._trials, trainer.noise.nu
-        )
-        for name, work in plan.trials.items():
-            response = draw.response(name, work)
-            if math.isnan(response.seconds):
-                self._trials[name] = self.seconds, Response(work, math.inf)
-            elif response.seconds > longest:
-                self._trials[name] = self.seconds + longest, Response(work, longest)
+    def rounds(self) -> Iterator[RoundRecord]:
+        """Train, and yield after each round. Raises RunError where a live run would end with one."""
+        loop, clock = self.loop, self.clock
+        self.send_messages()
+        while not isinstance(action := loop.next_action(clock.now), Finish):
+            if isinstance(action, PlanRequest):
+                loop.planned(self.trainer.plan(action), clock.now)
+                self.send_messages()
+            elif isinstance(action, TakeStep):
+                yield self._step(action.round)
+            elif isinstance(action, Wait):
+                clock.advance(action.until)
             else:
-                self._trials[name] = self.seconds + response.seconds, response
-        return plan
+                self.send_messages()
+                clock.advance(math.inf)
 
-    def _answer(self, current: Round, name: str, response: Response) -> None:
-        computer = self.computer
-        if name not in self._own:
-            self._own[name] = (
-                new_feedback(self.config.coding.error_feedback, computer.codec, self.trainer.layout.size),
-                new_local_steps(computer.setup, self.config.train, computer.gradient),
-            )
-        computer.feedback, computer.local = self._own[name]
-        try:
-            upload = computer.compute(response.assignment)
-        except NonFiniteError as error:
-            current.reject(name, Outcome.NON_FINITE, str(error))
-        except Exception as error:
-            self.faults.append(explain(error))
-            current.reject(name, Outcome.ERROR, self.faults[-1])
-        else:
-            assert upload
-            current.answer(name, response, upload)
+    def _step(self, closed: Round) -> RoundRecord:
+        self.bits_sent += 8 * sum(map(self.upload_size, closed.plan.assignments.values()))
+        self.bits_received += 8 * sum(len(upload.payload) for upload in closed.uploads.values())
+        step = self.trainer.finish(closed)
+        self.computer.replica.apply(step.update or self.trainer.snapshot())
+        self.clock.run_until(self.clock.now + self.step_seconds(closed, step))
+        record = self.loop.stepped(closed, step, self.clock.now)
+        self.send_messages()
+        return record
+
+    def upload_size(self, work: Assignment) -> int:
+        return self.trainer.codec.size(work.bits, self.trainer.layout.size)
+
+    def upload_arrives(self, worker: Participant, work: Assignment, phases: Phases) -> None:
+        """A gradient that the loop would throw away is never computed."""
+        computer, upload = self.computer, None
+        if self.loop.awaits(worker, work.round):
+            if worker.name not in self._carried:
+                self._carried[worker.name] = (
+                    new_feedback(self.config.coding.error_feedback, computer.codec, self.trainer.layout.size),
+                    new_local_steps(computer.setup, self.config.train, computer.gradient),
+                )
+            computer.feedback, computer.local = self._carried[worker.name]
+            try:
+                upload = computer.compute(work)
+            except NonFiniteError as error:
+                return self.loop.failed(worker, work.round, Outcome.NON_FINITE, str(error))
+            except Exception as error:
+                self.faults.append(explain(error))
+                return self.loop.failed(worker, work.round, Outcome.ERROR, self.faults[-1])
+        return self.loop.answered(worker, work.round, upload, phases, self.clock.now)

@@ -12,6 +12,7 @@ from ..common.errors import describe
 from ..common.text import printable
 from ..common.threads import SerialThread
 from ..proto import gradcode_pb2 as pb
+from ..rounds.assignment import is_stale
 from ..transport.chunks import Assembler, Window, split
 
 if TYPE_CHECKING:
@@ -22,6 +23,8 @@ Call = grpc.aio.StreamStreamCall[pb.FromWorker, pb.FromMaster]
 
 
 class Connection:
+    """One gRPC call to the master, from Hello until it ends."""
+
     def __init__(
         self,
         call: Call,
@@ -98,7 +101,7 @@ class Connection:
     async def _update(self, engine: "Engine", chunk: pb.Update) -> None:
         if chunk.HasField("header"):
             self._incoming = chunk.header, Assembler(chunk.header.sizes)
-            if self._job and not self._job[0].trial and chunk.header.version >= self._job[0].round:
+            if self._job and is_stale(self._job[0].round, chunk.header.version, trial=self._job[0].trial):
                 self._abandon()  # its round has ended
         assert self._incoming
         header, assembler = self._incoming
@@ -144,7 +147,7 @@ class Connection:
 
 
 class _Ended(Exception):
-    """Leaves the task group, which cancels whatever is still running."""
+    """The end of the call. Raising it leaves the task group, which cancels whatever is still running."""
 
     def __init__(self, finish: pb.Finish | None) -> None:
         self.finish = finish

@@ -25,7 +25,7 @@ class Inline:
     def __init__(self):
         self.jobs = []
 
-    def run(self, jobs, on_progress):
+    def run(self, jobs):
         self.jobs += jobs
         for job in jobs:
             run_job(job)

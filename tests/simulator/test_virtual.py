@@ -16,11 +16,11 @@ from gradcode.common.errors import InputError
 from gradcode.common.files import text_lines
 from gradcode.planner.schemes import SCHEMES
 from gradcode.rounds.records import parse_rounds
+from gradcode.simulator.drawn import DrawnRun
 from gradcode.simulator.job import Job, run_job
 from gradcode.simulator.replay import load_replay
 from gradcode.simulator.stragglers import Delays, PaperModel
 from gradcode.simulator.sweep import arm
-from gradcode.simulator.virtual import VirtualRun
 from gradcode.tasks import Task
 from gradcode.training.config_file import load_config
 
@@ -131,14 +131,13 @@ def distances(scheme, seed, marks):
     settings += ["coding.codec=qsgd", "coding.bits=5", "coding.eta=1", "coding.downlink_bits=32"]
     settings += ["coding.partitions=4", "cluster.deadline=1.5", f"coding.scheme={scheme}"]
     model = PaperModel(4, psi=(1.0, 4.0))
-    run, found = VirtualRun(Quadratic(), load_config(None, settings), model.given_p(0, 1.5)), []
-    for number, draw in enumerate(
-        islice(model.draws(0, punctual=False), seed * marks[-1], (seed + 1) * marks[-1]), start=1
-    ):
-        run.round(draw)
-        if number in marks:
+    config = load_config(None, [*settings, f"train.rounds={marks[-1]}"])
+    draws = islice(model.draws(0, punctual=False), seed * marks[-1], None)
+    run, found = DrawnRun(Quadratic(), config, draws, model.given_p(0, 1.5)), []
+    for record in run.rounds():
+        if record.round in marks:
             found.append(float((run.trainer.parameters - Quadratic.points.mean(dim=0)).square().sum()))
-    return found, run.trainer.assigner.plan(marks[-1] + 1, list(draw.latencies), (), None).utility
+    return found, run.trainer.assigner.plan(marks[-1] + 1, list(run.loop.workers), (), None).utility
 
 
 def test_theorem_2_the_squared_distance_falls_as_one_over_t_and_stays_under_the_bound():

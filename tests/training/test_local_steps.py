@@ -1,14 +1,15 @@
 """Local steps, against the same thing written out in plain PyTorch."""
 
 from functools import partial
+from itertools import islice, repeat
 
 import pytest
 import torch
 from local import EXACT, Local, descend
 from toys import Normalised, Odd, Regression
 
+from gradcode.simulator.drawn import DrawnRun
 from gradcode.simulator.stragglers import Draw
-from gradcode.simulator.virtual import VirtualRun
 
 
 @pytest.mark.parametrize(
@@ -74,8 +75,7 @@ def test_steps_too_small_for_a_16_bit_parameter_are_not_lost():
 
 def test_simulated_workers_each_keep_their_own_optimizer():
     local = Local(Regression(), *EXACT, "train.local_steps=3", "train.lr=0.01", workers=2)
-    simulated = VirtualRun(Regression(), local.config)
-    for _ in range(4):
+    simulated = DrawnRun(Regression(), local.config, repeat(Draw({"w0": 0.1, "w1": 0.1})))
+    for _ in islice(simulated.rounds(), 4):
         local.round()
-        simulated.round(Draw({"w0": 0.1, "w1": 0.1}))
     torch.testing.assert_close(simulated.trainer.parameters, local.trainer.parameters)
