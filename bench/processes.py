@@ -14,7 +14,8 @@ import grpc
 from gradcode.proto.gradcode_pb2 import RunStatus, StatusRequest
 from gradcode.proto.gradcode_pb2_grpc import MasterStub
 
-TESTS = Path(__file__).parent.parent / "tests"
+BENCH = Path(__file__).resolve().parent
+TESTS = BENCH.parent / "tests"
 sys.path.append(str(TESTS))
 
 from cluster import BIN, free_address  # noqa: E402
@@ -47,8 +48,15 @@ class Run:
             process.wait()
         self._scratch.cleanup()
 
-    def _start(self, log: str, program: str, *arguments: str) -> subprocess.Popen[bytes]:
-        environment = {**os.environ, "OMP_NUM_THREADS": "1", "PYTHONPATH": str(TESTS)}
+    def _start(
+        self, log: str, program: str, *arguments: str, env: dict[str, str] | None = None
+    ) -> subprocess.Popen[bytes]:
+        environment = {
+            **os.environ,
+            "OMP_NUM_THREADS": "1",
+            "PYTHONPATH": f"{TESTS}{os.pathsep}{BENCH}",
+            **(env or {}),
+        }
         with (self.folder / f"{log}.log").open("ab") as output:
             process = subprocess.Popen(
                 [BIN / program, *arguments],
@@ -64,8 +72,12 @@ class Run:
         places = ["--listen", self.address, "--run-dir", str(self.folder / "run")]
         return self._start("master", "gc-master", "serve", *[str(config)] * bool(config), *places, *flags)
 
-    def worker(self, name: str, *flags: str, address: str | None = None) -> subprocess.Popen[bytes]:
-        return self._start(name, "gc-worker", "--master", address or self.address, "--name", name, *flags)
+    def worker(
+        self, name: str, *flags: str, address: str | None = None, env: dict[str, str] | None = None
+    ) -> subprocess.Popen[bytes]:
+        return self._start(
+            name, "gc-worker", "--master", address or self.address, "--name", name, *flags, env=env
+        )
 
     def status(self) -> RunStatus | None:
         try:

@@ -3,6 +3,7 @@
 import logging
 import math
 import signal
+from dataclasses import replace
 from pathlib import Path
 from statistics import fmean, stdev
 from typing import TYPE_CHECKING, Annotated
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 PAPER_WORKERS, PAPER_TAU = 10, "1.1"
+ALONE = "fastest alone"  # the row that a fleet is compared with
 
 
 def simulate_command(
@@ -52,6 +54,9 @@ def simulate_command(
     replay: Annotated[
         Path | None, Option(metavar="RUN", help="In place of the paper's model: a live run's latencies.")
     ] = None,
+    fleet: Annotated[
+        Path | None, Option(metavar="FILE", help="In place of the paper's model: devices and links, in TOML.")
+    ] = None,
     loss_samples: Annotated[int, Option(min=1, metavar="N", help="Samples that measure the loss.")] = 8192,
     jobs: Annotated[
         int | None, Option(min=1, metavar="N", help="Runs at a time. Default: one a core.")
@@ -59,15 +64,20 @@ def simulate_command(
     device: Device = "cpu",
     overrides: Overrides = None,
 ) -> None:
-    """Train on a virtual clock, with made-up or replayed stragglers. Every scheme meets the same ones."""
+    """Train on a virtual clock, on a fleet of your own or with made-up or replayed stragglers."""
+    from ..simulator.fleet import Fleet, load_fleet
     from ..simulator.replay import load_replay
     from ..training.config_file import load_config
 
     start_logging()
     given: dict[str, object] = {"--tau": tau, "--psi": psi, "--estimate-p": estimate_p}
-    if replay:
+    if fleet:
+        _refuse("--fleet", given | {"--workers": workers, "--delay": delay, "--replay": replay})
+        stragglers: Stragglers | Fleet = load_fleet(fleet)
+        settings = load_config(config, overrides or [])
+    elif replay:
         _refuse("--replay", given | {"--workers": workers, "--delay": delay})
-        stragglers: Stragglers = load_replay(replay)
+        stragglers = load_replay(replay)
         saved = (replay if replay.is_dir() else replay.parent) / "config.json"
         settings = load_config(config or (saved if saved.is_file() else None), overrides or [])
     elif delay:
@@ -85,6 +95,16 @@ def simulate_command(
 
     log.info("%s", stragglers.describe())
     arms = {name: arm(settings, name, tune=tune) for name in names}
+    if isinstance(stragglers, Fleet):
+        batch = 2**20 if settings.train.batch_size == "full" else settings.train.batch_size
+        exact = arm(
+            settings.changed(
+                train={"local_steps": 1, "rounds": settings.train.rounds * settings.train.local_steps}
+            ),
+            "ideal",
+            tune=tune,
+        )
+        arms[ALONE] = replace(exact, fleet=stragglers.fastest_alone(batch))
     for number in STOP_SIGNALS:
         signal.signal(number, _stop)
     with Pool(show_progress, jobs) as pool:
@@ -95,9 +115,10 @@ def simulate_command(
             f"The results are in {out / 'results.json'}. For plots, run `gc-master report` on that folder."
         )
     )
-    tried = [each for scheme in results.schemes.values() for each in (scheme, scheme.tuned) if each]
+    schemes_run = [results.schemes[name] for name in names]
+    tried = [each for scheme in schemes_run for each in (scheme, scheme.tuned) if each]
     if all(error for each in tried for error in each.errors):
-        hint = "" if replay or delay else " Under the paper's model, the deadline is --tau."
+        hint = "" if replay or delay or fleet else " Under the paper's model, the deadline is --tau."
         first = tried[0].errors[0] or ""
         raise RunError(f"every run failed, the first with: {first}{hint * ('deadline' in first)}")
 
@@ -192,3 +213,6 @@ def _print_table(results: "Results") -> None:
     for name, scheme in results.schemes.items():
         if error := next(filter(None, scheme.errors), None):
             print(printable(f"{name} failed: {error}"))
+        elif name != ALONE and (alone := results.schemes.get(ALONE)) and not any(alone.errors):
+            ratio = fmean(alone.seconds) / fmean(scheme.seconds)
+            print(f"{name} takes in samples {ratio:.2f} times as fast as the fastest machine alone.")

@@ -23,10 +23,12 @@ from ..training.config import Config
 from ..training.evaluation import evaluate
 from ..training.seeds import SeedUse, derive, seed_globals
 from .drawn import DrawnRun
+from .fleet import Fleet
+from .fleet_run import FleetRun
 from .stragglers import Stragglers
 from .virtual import VirtualRun
 
-POINTS = 20  # on a curve, after the start
+CURVE_POINTS = 20  # on a curve, after the start
 CURVE_PART = 8  # a curve is measured on this part of the sample
 FULL_BATCH = 256  # for measuring, where the run has no batch size
 
@@ -36,7 +38,7 @@ class Job:
     """All that decides one simulated run, and which of its files to keep."""
 
     config: Config
-    stragglers: Stragglers
+    stragglers: Stragglers | Fleet
     ideal: bool
     loss_samples: int
     device: str
@@ -91,7 +93,7 @@ def _train(
     job: Job, run: VirtualRun, curve: Curve, log: TextIO | None, advance: Callable[[int], None]
 ) -> None:
     rounds = job.config.train.rounds
-    marks = set(np.linspace(0, rounds, POINTS + 1).round().astype(int).tolist())
+    marks = set(np.linspace(0, rounds, CURVE_POINTS + 1).round().astype(int).tolist())
     for record in itertools.chain([None], run.rounds()):
         number = record.round if record else 0
         if record and log:
@@ -106,6 +108,8 @@ def _train(
 
 def _new_run(job: Job, task: Task) -> VirtualRun:
     seed, deadline = derive(job.config.train.seed, SeedUse.STRAGGLERS), job.config.cluster.deadline
+    if isinstance(job.stragglers, Fleet):
+        return FleetRun(task, job.config, job.stragglers, seed, job.device)
     given_p = None if deadline == "auto" else job.stragglers.given_p(seed, deadline)
     if job.ideal:
         given_p = dict.fromkeys(next(job.stragglers.draws(seed, punctual=True)).latencies, 0.0)

@@ -25,6 +25,7 @@ from ..tasks.loading import load_task, users_code
 from ..training.config import EXACT, CodingConfig, Config
 from ..training.description import describe_setup
 from ..training.setup import check_device, set_up
+from .fleet import Fleet
 from .job import Job
 from .pool import Pool
 from .stragglers import Stragglers
@@ -32,18 +33,19 @@ from .stragglers import Stragglers
 log = logging.getLogger(__name__)
 
 IDEAL = "ideal"
-MOST_DOUBLINGS = 10  # of the rate, up or down
+MAX_DOUBLINGS = 10  # of the rate, up or down
 ENOUGH_SEEDS = 3
 NEVER = 1e9  # seconds
 
 
 @dataclass(frozen=True)
 class Arm:
-    """One line of the comparison."""
+    """One of the set-ups that a sweep compares."""
 
     config: Config
     ideal: bool = False
     tune: bool = False
+    fleet: Fleet | None = None  # in place of the sweep's
 
 
 def arm(config: Config, scheme: str, *, tune: bool = False) -> Arm:
@@ -58,9 +60,11 @@ def arm(config: Config, scheme: str, *, tune: bool = False) -> Arm:
 
 @dataclass
 class Sweep:
+    """A comparison of several arms, each over seeds and perhaps over learning rates."""
+
     config: Config
     arms: Mapping[str, Arm]  # by label; all have the config's task
-    stragglers: Stragglers
+    stragglers: Stragglers | Fleet
     seeds: int
     out: Path
     loss_samples: int = 8192
@@ -99,17 +103,16 @@ class Sweep:
     def jobs(self, label: str, doublings: int = 0) -> list[Job]:
         """One for each seed."""
         chosen, jobs = self.arms[label], []
+        stragglers = chosen.fleet or self.stragglers
         for i in range(self.seeds):
             train = chosen.config.train
             config = chosen.config.changed(train={"seed": train.seed + i, "lr": train.rate * 2.0**doublings})
-            setting = (self.stragglers.key(), chosen.ideal, self.loss_samples, self.device)
+            setting = (stragglers.key(), chosen.ideal, self.loss_samples, self.device)
             facts = (self._fingerprint, config.model_dump_json(), setting)
             stem = (self.store or self.out / "runs") / xxhash.xxh3_64_hexdigest(repr(facts).encode())
             first = i == 0
             kept = {"keep_rounds": first and not doublings, "keep_model": first and self.keep_models}
-            jobs.append(
-                Job(config, self.stragglers, chosen.ideal, self.loss_samples, self.device, stem, **kept)
-            )
+            jobs.append(Job(config, stragglers, chosen.ideal, self.loss_samples, self.device, stem, **kept))
         return jobs
 
     def _examine_task(self) -> bool:
@@ -194,8 +197,8 @@ def _next_rates(tried: Mapping[int, AtRate]) -> list[int]:
     """The untried neighbours of the best rate. With few seeds one bad rate may be chance, so it takes two."""
     best = _best(tried)
     reach = (1, 2) if len(tried[best].final_loss) < ENOUGH_SEEDS else (1,)
-    higher = [best + step for step in reach] * math.isfinite(tried[best].mean_loss)
+    higher = [best + step for step in reach] if math.isfinite(tried[best].mean_loss) else []
     wanted = [
-        n for n in (*higher, *(best - step for step in reach)) if n not in tried and abs(n) <= MOST_DOUBLINGS
+        n for n in (*higher, *(best - step for step in reach)) if n not in tried and abs(n) <= MAX_DOUBLINGS
     ]
     return wanted[: len(reach)]
