@@ -1,0 +1,193 @@
+"""The round loop, handed events and times. There is no model here, no socket and no sleep."""
+
+import math
+
+import pytest
+
+from gradcode.common.errors import RunError
+from gradcode.rounds.assignment import Assignment, Phases, PlanRequest, RoundPlan
+from gradcode.rounds.downlink import UpdateLog
+from gradcode.rounds.loop import Finish, RoundLoop, SendSnapshot, TakeStep, Wait, WaitForWorkers
+from gradcode.rounds.participant import Participant
+from gradcode.rounds.records import Totals
+from gradcode.rounds.round import Outcome, Step
+from gradcode.training.config_file import load_config
+from gradcode.training.update import Update
+from gradcode.training.upload import Upload
+
+UPLOAD = Upload(b"gradient", b"", b"", 1.0, 1.0)
+
+
+class Driver:
+    def __init__(self, *settings, workers="ab"):
+        self.loop = RoundLoop(load_config(None, settings), UpdateLog(1000), Totals())
+        self.workers = {name: self.join(name) for name in workers}
+
+    def join(self, name, now=0):
+        self.loop.joined(worker := Participant(name))
+        assert self.loop.next_message(worker, now) == SendSnapshot(urgent=False)
+        self.transfer(worker, now)
+        return worker
+
+    def transfer(self, worker, now):
+        worker.link.sending(self.loop.updates.version, now)
+        self.loop.applied(worker, self.loop.updates.version, now)
+
+    def plan(self, request, trials=""):
+        number = self.loop.updates.version + 1
+        work = {
+            n: Assignment(number, (0,), (1.0,), 8, 3, 0, 0, 0, 0.5 * (n not in trials), 0, 2, 3)
+            for n in request.ready
+        }
+        shares = {n: w for n, w in work.items() if w.share}
+        return RoundPlan(number, 2, shares, {n: work[n] for n in trials}, 3, 1, None)
+
+    def begin(self, now, trials=""):
+        """Opens a round with a deadline of 2."""
+        request = self.loop.next_action(now)
+        assert isinstance(request, PlanRequest)
+        self.loop.planned(self.plan(request, trials), now)
+        return request
+
+    def answer(self, name, number, now):
+        self.loop.answered(self.workers[name], number, UPLOAD, Phases(), now)
+
+    def step(self, now, seconds=0, *, transfer=True):
+        action = self.loop.next_action(now)
+        assert isinstance(action, TakeStep)
+        self.counted = set(action.round.uploads)
+        update = Update(action.round.plan.round, False, b"step", b"")
+        record = self.loop.stepped(action.round, Step(update, 1.0 if self.counted else None), now + seconds)
+        for worker in self.loop.workers.values() if transfer else ():
+            self.transfer(worker, now + seconds)
+        return record
+
+
+def outcomes(record):
+    return {worker.name: (worker.outcome, worker.latency) for worker in record.workers}
+
+
+def test_no_round_begins_before_enough_workers_have_the_model():
+    driver = Driver("cluster.min_workers=2", workers="a")
+    driver.loop.joined(late := Participant("b"))
+    assert isinstance(driver.loop.next_action(0), WaitForWorkers)
+    driver.transfer(late, 1)
+    assert driver.begin(1).ready == ["a", "b"]
+
+
+def test_a_round_ends_with_its_last_answer():
+    driver = Driver()
+    driver.begin(10)
+    driver.answer("a", 1, 10.5)
+    assert driver.loop.next_action(10.5) == Wait(12)
+    driver.answer("b", 1, 11)
+    record = driver.step(11, seconds=0.25)
+    assert outcomes(record) == {"a": ("on_time", 0.5), "b": ("on_time", 1)}
+    assert (record.seconds, driver.begin(11.25).step_seconds) == (1.25, 0.25)
+
+
+def test_a_round_ends_at_its_deadline_and_a_late_answer_only_informs_the_next_plan():
+    driver = Driver()
+    driver.begin(0)
+    driver.answer("a", 1, 1)
+    assert driver.loop.next_action(1.999) == Wait(2)
+    assert outcomes(driver.step(2)) == {"a": ("on_time", 1), "b": ("late", None)}
+    driver.answer("b", 1, 2.5)
+    driver.answer("b", 1, 2.6)  # a repeat
+    ((name, response),) = driver.begin(3).late_responses
+    assert (name, response.seconds, response.answered) == ("b", 2.5, True)
+    driver.answer("a", 2, 4)
+    record = driver.step(5)
+    assert driver.counted == {"a"}
+    assert [(answer.name, answer.round) for answer in record.other_answers] == [("b", 1)]
+
+
+def test_an_answer_after_the_deadline_is_late_even_if_the_round_was_not_closed_yet():
+    driver = Driver(workers="a")
+    driver.begin(0)
+    driver.answer("a", 1, 2.5)
+    assert outcomes(driver.step(2.5)) == {"a": ("late", 2.5)}
+    assert not driver.counted
+
+
+def test_nobody_waits_for_a_worker_that_failed_or_left():
+    driver = Driver(workers="abc")
+    driver.begin(0)
+    driver.loop.failed(driver.workers["a"], 1, Outcome.NON_FINITE, "NaN")
+    driver.loop.gave_up(driver.workers["b"], 1, 0.1)
+    driver.loop.left(driver.workers["c"])
+    assert [worker.outcome for worker in driver.step(0.1).workers] == ["non_finite", "error", "left"]
+
+
+def test_a_worker_that_came_back_during_the_planning_is_not_waited_for_and_stays():
+    driver = Driver(workers="a")
+    request = driver.loop.next_action(0)
+    back = driver.join("a")
+    driver.loop.planned(driver.plan(request), 0)
+    assert driver.loop.next_message(back, 0) == Wait()
+    assert outcomes(driver.step(0)) == {"a": ("left", None)}
+    assert driver.loop.workers == {"a": back}
+
+
+def test_trial_work_holds_up_no_round_and_keeps_its_worker_busy():
+    driver = Driver()
+    driver.begin(0, trials="b")
+    driver.answer("a", 1, 1)
+    assert driver.step(1).idle == {"b": "ready"}
+    assert driver.loop.next_message(driver.workers["b"], 1).share == 0
+    assert driver.begin(1).busy == {"b"}
+
+
+def test_the_update_goes_before_the_assignment_and_work_whose_round_has_ended_is_not_sent():
+    driver = Driver()
+    loop, (a, b) = driver.loop, driver.workers.values()
+    driver.begin(0)
+    assert loop.next_message(a, 0).round == 1
+    driver.answer("a", 1, 1)
+    driver.step(2, transfer=False)
+    assert [update.version for update in loop.next_message(b, 2)] == [1]
+    assert not b.pending
+    driver.begin(2)
+    assert [update.version for update in loop.next_message(a, 2)] == [1]
+    a.link.sending(1, 2)
+    assert loop.next_message(a, 2).round == 2
+    assert loop.next_message(a, 2) == Wait(math.inf)
+
+
+def test_the_masters_stall_lengthens_the_round_and_makes_nobody_late():
+    driver = Driver(workers="a")
+    driver.begin(0)
+    driver.loop.stalled(30)
+    driver.answer("a", 1, 1)
+    record = driver.step(1)
+    assert (record.seconds, record.workers[0].on_time) == (31, True)
+
+
+def test_a_deadline_that_nobody_makes_is_doubled():
+    driver = Driver()
+    driver.begin(0)
+    driver.step(2)
+    assert driver.begin(2).too_short.deadline == 2
+
+
+def test_failing_workers_slow_the_rounds_down_and_then_end_the_run():
+    driver, now = Driver("cluster.max_empty_rounds=7", workers="a"), 0
+    for number in range(1, 8):
+        if number > 5:
+            now = driver.loop.next_action(now).until
+        driver.begin(now)
+        driver.loop.failed(driver.workers["a"], number, Outcome.ERROR, "KeyError")
+        driver.step(now)
+    assert now == 0.5
+    with pytest.raises(RunError, match=r"7 rounds in a row: the workers fail .*KeyError"):
+        driver.loop.next_action(now)
+
+
+def test_the_run_finishes_after_its_rounds():
+    driver = Driver("train.rounds=2", workers="a")
+    for number in (1, 2):
+        driver.begin(number)
+        driver.answer("a", number, number + 0.5)
+        driver.step(number + 0.5)
+    assert isinstance(driver.loop.next_action(3), Finish)
+    assert (driver.loop.totals.steps, driver.loop.totals.seconds) == (2, 1)
