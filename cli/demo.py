@@ -8,7 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from ..server.serve import Places, serve
+from ..server.serve import ServeOptions, serve
 from ..tasks.loading import is_built_in
 from ..training.config import Config
 from ..transport.credentials import TOKEN_VARIABLE, Credentials
@@ -46,9 +46,9 @@ async def demo(config: Config, count: int, metrics_listen: str | None, run_dir: 
     try:
         await serve(
             config,
-            Places("127.0.0.1:0", metrics_listen, run_dir, Credentials(token)),
+            ServeOptions("127.0.0.1:0", metrics_listen, run_dir, Credentials(token)),
             display,
-            beside=run_workers,
+            companion=run_workers,
         )
     finally:
         for worker in workers:

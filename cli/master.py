@@ -76,12 +76,15 @@ def serve(
     settings = load_config(config or _saved_config(run_dir), overrides or [])
     credentials = load_credentials(token_file, tls_cert, tls_key, tls_client_ca, ca_flag="--tls-client-ca")
     check_exposure(listen, credentials, insecure=insecure)
-    from ..server.serve import Places, serve
+    from ..server.serve import ServeOptions, serve
     from . import display
 
     asyncio.run(
         serve(
-            settings, Places(listen, metrics_listen, run_dir, credentials, health_listen), display, stay=stay
+            settings,
+            ServeOptions(listen, metrics_listen, run_dir, credentials, health_listen),
+            display,
+            stay=stay,
         )
     )
 

@@ -1,4 +1,4 @@
-"""The master's end of the model's way down.
+"""Quantize the parameters' changes for the workers, and keep the latest for those that are behind.
 
 All workers hold one identical replica. Each round the master quantizes (parameters − replica) without bias
 and sends the same bytes to all. So the replica does not trail the parameters: it is off by a noise of mean
@@ -17,7 +17,7 @@ from ..training.layout import Bytes
 from ..training.seeds import SeedUse, derive
 from ..training.update import Update, checksum
 
-FRAMING = 64  # about what an update costs beyond its parts
+HEADER_BYTES = 64  # about what an update costs beyond its parts
 
 
 def drift(bits: float) -> float:
@@ -27,6 +27,8 @@ def drift(bits: float) -> float:
 
 
 class Downlink:
+    """The master's copy of the workers' replica, and the updates that move it."""
+
     def __init__(self, parameters: torch.Tensor, seed: int, floor: float, *, exact: bool) -> None:
         self.exact, self.seed, self.version = exact, seed, 0
         self.parameters: Vector = parameters.numpy()
@@ -81,7 +83,7 @@ class UpdateLog:
     """The latest updates, as long as they add up to less than a snapshot."""
 
     def __init__(self, snapshot_size: int, version: int = 0) -> None:
-        self.limit = snapshot_size + FRAMING
+        self.limit = snapshot_size + HEADER_BYTES
         self.version = version
         self._updates: deque[Update] = deque()
         self._size = 0
@@ -93,9 +95,9 @@ class UpdateLog:
             self._size = 0
             return
         self._updates.append(update)
-        self._size += update.size + FRAMING
+        self._size += update.size + HEADER_BYTES
         while self._size > self.limit:
-            self._size -= self._updates.popleft().size + FRAMING
+            self._size -= self._updates.popleft().size + HEADER_BYTES
 
     def since(self, version: int) -> list[Update] | None:
         """What a replica at `version` lacks, or None if a snapshot is smaller."""

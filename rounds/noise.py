@@ -8,12 +8,14 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-MEMORY = 0.98
-LARGEST = 1e6
+SMOOTHING = 0.98
+MAX_NU = 1e6
 
 
 @dataclass(frozen=True)
 class Arrival:
+    """What the noise estimate needs of one upload that counted."""
+
     weight: float
     batch: int
     energy: float  # ‖gradient‖² before quantizing
@@ -22,6 +24,8 @@ class Arrival:
 
 @dataclass
 class NoiseEstimate:
+    """Running means of the true gradient's squared norm and of one sample's variance."""
+
     signal: float = 0.0
     variance: float = 0.0
 
@@ -34,12 +38,12 @@ class NoiseEstimate:
         signal = (total_energy - sum(a.weight**2 * a.decoded_energy for a in arrivals)) / pairs
         variance = sum(a.batch * (a.energy - signal) for a in arrivals) / len(arrivals)
         if math.isfinite(signal + variance):
-            self.signal = MEMORY * self.signal + (1 - MEMORY) * signal
-            self.variance = MEMORY * self.variance + (1 - MEMORY) * variance
+            self.signal = SMOOTHING * self.signal + (1 - SMOOTHING) * signal
+            self.variance = SMOOTHING * self.variance + (1 - SMOOTHING) * variance
 
     @property
     def nu(self) -> float | None:
         """None until two workers have answered in one round."""
         if self.variance <= 0:
             return 0.0 if self.signal > 0 else None
-        return self.variance / max(self.signal, self.variance / LARGEST)
+        return self.variance / max(self.signal, self.variance / MAX_NU)

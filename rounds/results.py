@@ -74,6 +74,8 @@ class SchemeResult(AtRate):
 
 
 class Results(BaseModel):
+    """The content of `results.json`."""
+
     format: int = FORMAT
     config: dict[str, Any]  # the keys that were set
     stragglers: str  # a sentence

@@ -17,6 +17,8 @@ from .trainer import Trainer
 
 @dataclass(frozen=True)
 class TrainerState:
+    """The content of a checkpoint: tensors, and values for JSON."""
+
     tensors: dict[str, torch.Tensor]
     values: dict[str, Any]
 

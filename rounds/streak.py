@@ -1,4 +1,4 @@
-"""A run of rounds without a usable answer is never silent, and never endless."""
+"""Notice when rounds in a row make no step: warn, lengthen the deadline, and in the end stop the run."""
 
 import logging
 from collections import Counter
@@ -10,10 +10,12 @@ from .round import Outcome, Round
 
 log = logging.getLogger(__name__)
 
-CHANCE = 1e-3  # a streak less likely than this under the plan is no accident
+UNLIKELY = 1e-3  # a streak less likely than this under the plan is no accident
 
 
 class EmptyStreak:
+    """The latest rounds in a row that made no step, and why they did not."""
+
     def __init__(self, cluster: ClusterConfig) -> None:
         self.cluster = cluster
         self.length = 0
@@ -36,7 +38,7 @@ class EmptyStreak:
         )
         for assignment in closed.plan.assignments.values():
             self._chance *= assignment.p
-        unlikely = self._chance < CHANCE or self.length >= 5
+        unlikely = self._chance < UNLIKELY or self.length >= 5
         if late := Outcome.LATE in closed.outcomes.values():
             self._deadline = closed.plan.deadline
         double = (
@@ -47,7 +49,7 @@ class EmptyStreak:
         )
         if self.length >= self.cluster.max_empty_rounds and not double:
             raise self.error()
-        if self.length >= max(self._next_warning, 3 if self._chance < CHANCE else 20):
+        if self.length >= max(self._next_warning, 3 if self._chance < UNLIKELY else 20):
             self._next_warning = 2 * self.length
             remedy = "The deadline doubles each round." if double else self.cause()
             log.warning(

@@ -20,7 +20,7 @@ from ..training.setup import Setup, new_model, set_up
 from ..training.update import Update
 from ..training.upload import Upload, check_upload, energy
 from .assignment import PlanRequest, RoundPlan
-from .distortion import CodecVariance
+from .codec_variance import CodecVariance
 from .downlink import Downlink, UpdateLog
 from .noise import Arrival, NoiseEstimate
 from .round import Outcome, Round, Step

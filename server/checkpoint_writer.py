@@ -20,6 +20,8 @@ LAST_PAUSES = (0.0, 1.0, 2.0, 4.0)  # before each try at the last checkpoint
 
 
 class CheckpointWriter:
+    """A writer of checkpoints in the background, which tries again after a failure."""
+
     def __init__(self, master: Master, checkpoints: Checkpoints, rounds: RoundLog) -> None:
         self.master, self.checkpoints, self.rounds = master, checkpoints, rounds
         self.saved = master.totals.rounds  # the newest round that is safe on disk

@@ -25,7 +25,7 @@ TENSORS, VALUES = "tensors.safetensors", "state.json"
 
 
 class Damaged(Exception):
-    pass
+    """A checkpoint that cannot be read, or whose checksum is wrong."""
 
 
 def _checksum(folder: Path, values: dict[str, Any]) -> str:
@@ -56,6 +56,8 @@ def read_checkpoint(folder: Path) -> TrainerState:
 
 
 class Checkpoints:
+    """A run's folder of checkpoints, of which it keeps the newest few."""
+
     def __init__(self, path: Path, keep: int) -> None:
         self.path, self.keep = path, keep
 

@@ -25,6 +25,8 @@ log = logging.getLogger(__name__)
 
 
 class Evaluator:
+    """The master's handle on the process that evaluates the model."""
+
     def __init__(self, master: Master, folder: RunFolder) -> None:
         self.master, self.folder = master, folder
         self._path = folder.path / ".evaluating.safetensors"

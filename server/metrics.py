@@ -18,7 +18,7 @@ from ..rounds.records import RoundRecord, Totals
 from ..rounds.round import Outcome
 from ..training.config import Config
 
-SECONDS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 25, 50, 100, 300)
+BUCKET_SECONDS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 25, 50, 100, 300)
 PHASES = ("download", "wait", "compute", "encode", "upload")
 
 
@@ -37,7 +37,7 @@ class Metrics:
             return Counter(f"gradcode_{name}", meaning, labels, registry=registry)
 
         def histogram(name: str, meaning: str, *labels: str) -> Histogram:
-            return Histogram(f"gradcode_{name}", meaning, labels, registry=registry, buckets=SECONDS)
+            return Histogram(f"gradcode_{name}", meaning, labels, registry=registry, buckets=BUCKET_SECONDS)
 
         self._rounds = counter("rounds_total", "Rounds that have ended.")
         self._steps = counter("steps_total", "Rounds that made a step.")

@@ -15,7 +15,7 @@ log = logging.getLogger(__name__)
 REPEAT_AFTER = 30.0
 MAX_ERROR_KINDS = 10
 SILENT_FOR = 2.0  # seconds; a shorter silence is ordinary straggling
-WORDS = {Outcome.NON_FINITE: "had a non-finite upload", Outcome.INVALID: "sent an invalid upload"}
+FAILURE_WORDS = {Outcome.NON_FINITE: "had a non-finite upload", Outcome.INVALID: "sent an invalid upload"}
 
 
 @dataclass
@@ -54,7 +54,12 @@ class Notices:
                 logged.kinds.add(kind)
             count = f" ({logged.errors} failures so far)" if logged.errors > 1 else ""
             log.warning(
-                'worker "%s" %s in round %d: %s%s', name, WORDS.get(outcome, "failed"), number, error, count
+                'worker "%s" %s in round %d: %s%s',
+                name,
+                FAILURE_WORDS.get(outcome, "failed"),
+                number,
+                error,
+                count,
             )
 
     def states(self, states: Mapping[str, State]) -> None:

@@ -15,7 +15,7 @@ from ..transport.options import PROTOCOL, name_fault
 log = logging.getLogger(__name__)
 
 MAX_DEPARTED_WORKERS = 100
-NAMESAKE_TIMEOUT = 3.0
+PING_TIMEOUT = 3.0
 RECENT_SECONDS = 60.0
 
 
@@ -84,7 +84,7 @@ class Roster:
         worker.heard.clear()
         worker.ping_due = True
         worker.wake.set()
-        return await wait_for(worker.heard, NAMESAKE_TIMEOUT) and self.workers.get(worker.name) is worker
+        return await wait_for(worker.heard, PING_TIMEOUT) and self.workers.get(worker.name) is worker
 
     def leave(self, worker: ConnectedWorker) -> None:
         if self.workers.get(worker.name) is worker:

@@ -10,10 +10,12 @@ from ..rounds.records import Evaluation, RoundRecord
 
 log = logging.getLogger(__name__)
 
-MOST_UNWRITTEN = 64 * 2**20
+MAX_UNWRITTEN_BYTES = 64 * 2**20
 
 
 class RoundLog:
+    """An open `rounds.jsonl` or `evaluations.jsonl`."""
+
     def __init__(self, path: Path, rounds_done: int) -> None:
         """Cuts off what follows round `rounds_done`, since those rounds will run again."""
         self.path = path
@@ -39,7 +41,7 @@ class RoundLog:
         try:
             self.flush()
         except OSError as error:
-            if len(self._unwritten) > MOST_UNWRITTEN:
+            if len(self._unwritten) > MAX_UNWRITTEN_BYTES:
                 raise RunError(f"{self.path} has been unwritable for too long: {error.strerror}.") from None
             if not self._failing:
                 log.error("cannot write %s: %s. The run goes on, and keeps trying", self.path, error.strerror)

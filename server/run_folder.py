@@ -50,8 +50,9 @@ def _usable(path: Path | None) -> Iterator[None]:
 
 
 class RunFolder:
+    """One run's folder, locked until this process ends."""
+
     def __init__(self, path: Path | None, config: Config) -> None:
-        """Holds the folder until this process ends, however it ends."""
         self.config = config
         with _usable(path):
             self.path = path or _new_path()

@@ -41,7 +41,9 @@ SECOND_SIGNAL = 0.5  # seconds; sooner than that it is the same one, passed on b
 
 
 @dataclass(frozen=True)
-class Places:
+class ServeOptions:
+    """Where the master listens, whom it admits, and where it keeps its files."""
+
     listen: str
     metrics_listen: str | None
     run_dir: Path | None
@@ -62,28 +64,30 @@ class Display(Protocol):
 
 async def serve(
     config: Config,
-    places: Places,
+    options: ServeOptions,
     display: Display,
-    beside: Callable[[str], Awaitable[str]] | None = None,
+    companion: Callable[[str], Awaitable[str]] | None = None,
     *,
     stay: bool = False,
 ) -> None:
-    """`beside` is started with the master's address. If it returns, the run stops for the reason given."""
+    """`companion` is started with the master's address. If it returns, the run stops for the reason given."""
     asyncio.get_running_loop().set_exception_handler(_unless_cancelled)
     # A folder that exists is locked at once. A new one waits for the task to load, so a mistake leaves none.
-    folder = RunFolder(places.run_dir, config) if places.run_dir and os.path.exists(places.run_dir) else None
+    folder = (
+        RunFolder(options.run_dir, config) if options.run_dir and os.path.exists(options.run_dir) else None
+    )
     service = Service(config)
-    server, address, health_service = await _listen(places, service)
+    server, address, health_service = await _listen(options, service)
     servers = [server]
     set_threads()
     try:
-        if places.health_listen:
-            servers.append(await serve_health(places.health_listen, health_service))
-        if places.metrics_listen:
-            log.info("metrics on http://%s/metrics", service.metrics.serve(places.metrics_listen))
+        if options.health_listen:
+            servers.append(await serve_health(options.health_listen, health_service))
+        if options.metrics_listen:
+            log.info("metrics on http://%s/metrics", service.metrics.serve(options.metrics_listen))
         thread = SerialThread("trainer")
         trainer = await thread.run(lambda: Trainer(load_task(config.task.name, config.task.options), config))
-        folder = folder or RunFolder(places.run_dir, config)
+        folder = folder or RunFolder(options.run_dir, config)
         log.info(
             'task "%s": %s parameters, %s samples; the run folder is %s',
             *(config.task.name, f"{trainer.layout.size:,}", f"{trainer.setup.samples:,}", folder.path),
@@ -96,7 +100,7 @@ async def serve(
         writer = CheckpointWriter(master, folder.checkpoints, rounds)
         if totals.rounds >= config.train.rounds:
             log.info("this run has done its %d rounds. Raise train.rounds to go on", totals.rounds)
-            beside = None
+            companion = None
         gc.collect()
         gc.freeze()  # or a full collection would walk all of torch, and stall a round for 0.2 s
         service.metrics.begin(config, totals)
@@ -107,7 +111,7 @@ async def serve(
             writer,
             Evaluator(master, folder),
             display,
-            asyncio.ensure_future(beside(address)) if beside else None,
+            asyncio.ensure_future(companion(address)) if companion else None,
         )
         await _end(master, service, folder, display, failure)
         if stay and not master.stopping:
@@ -124,17 +128,19 @@ def _unless_cancelled(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) 
         loop.default_exception_handler(context)
 
 
-async def _listen(places: Places, service: Service) -> tuple[grpc.aio.Server, str, health.aio.HealthServicer]:
+async def _listen(
+    options: ServeOptions, service: Service
+) -> tuple[grpc.aio.Server, str, health.aio.HealthServicer]:
     with contextlib.suppress(ValueError, OSError):  # each worker is a file, and the usual soft limit is 1,024
         most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
-    token = places.credentials.token
+    token = options.credentials.token
     server = grpc.aio.server(options=master_options(), interceptors=[TokenCheck(token)] if token else [])
     add_MasterServicer_to_server(service, server)
     health_service = health.aio.HealthServicer()
     await health_service.set(SERVICE, health_pb2.HealthCheckResponse.NOT_SERVING)
     health_pb2_grpc.add_HealthServicer_to_server(health_service, server)
-    address = open_port(server, places.listen, places.credentials)
+    address = open_port(server, options.listen, options.credentials)
     await server.start()
     log.info("listening on %s", address)
     return server, address, health_service
@@ -145,7 +151,7 @@ async def _train(
     writer: CheckpointWriter,
     evaluator: Evaluator,
     display: Display,
-    beside: asyncio.Future[str] | None,
+    companion: asyncio.Future[str] | None,
 ) -> RunError | None:
     """Returns why the run failed, if it did. Raises RunError if it was only interrupted."""
     stopped_by: list[str] = []
@@ -164,8 +170,8 @@ async def _train(
     loop = asyncio.get_running_loop()
     for number in STOP_SIGNALS:
         loop.add_signal_handler(number, stop, f"stopped by {number.name}")
-    if beside:
-        beside.add_done_callback(lambda done: None if done.cancelled() else stop(done.result()))
+    if companion:
+        companion.add_done_callback(lambda done: None if done.cancelled() else stop(done.result()))
 
     rounds, failure = master.config.train.rounds, None
     progress = asyncio.create_task(display.show_progress(master.totals, rounds, master.states))

@@ -51,7 +51,7 @@ class Service(MasterServicer):
         self.config = config
         self.roster = roster = Roster(config.cluster.max_workers)
         self.metrics = Metrics(lambda: sum(worker.admitted for worker in list(roster.workers.values())))
-        self._greeting = 0
+        self._awaiting_hello = 0
         self._refusals = RateLimitedWarnings(log)
         self.master: Master | None = None
         self._decided = asyncio.Event()  # there is a master, or there will be none
@@ -88,7 +88,7 @@ class Service(MasterServicer):
         return run_status(self.config, self.master, finished=self._farewell is not None)
 
     async def Join(self, request_iterator: AsyncIterator[pb.FromWorker], context: Context) -> None:  # type: ignore[override]
-        if self._greeting >= self.config.cluster.max_workers + SPARE_CALLS:
+        if self._awaiting_hello >= self.config.cluster.max_workers + SPARE_CALLS:
             await context.abort(StatusCode.UNAVAILABLE, "too many connections are waiting to join")
         name = ""
         try:
@@ -98,7 +98,7 @@ class Service(MasterServicer):
                 await context.write(pb.FromMaster(finish=self._farewell))
                 self._heard_the_end(name)
             elif self.master:
-                await self._stay(self.master, await self.roster.enter(hello), context)
+                await self._serve_worker(self.master, await self.roster.enter(hello), context)
         except Refusal as refusal:
             who = f'worker "{printable(name, MAX_NAME)}"' if name else f"the caller at {context.peer()}"
             reason = printable(f"{who} refused: {refusal}", 1000)
@@ -107,7 +107,7 @@ class Service(MasterServicer):
 
     async def _hello(self, context: Context) -> pb.Hello:
         """Returns once the master has loaded its task, or will not."""
-        self._greeting += 1
+        self._awaiting_hello += 1
         try:
             first = await asyncio.wait_for(_read(context), HELLO_TIMEOUT)
             if first is None or not first.HasField("hello"):
@@ -117,10 +117,10 @@ class Service(MasterServicer):
         except TimeoutError:
             raise Refusal(StatusCode.DEADLINE_EXCEEDED, f"it said nothing for {HELLO_TIMEOUT:g} s.") from None
         finally:
-            self._greeting -= 1
+            self._awaiting_hello -= 1
         return first.hello
 
-    async def _stay(self, master: Master, worker: ConnectedWorker, context: Context) -> None:
+    async def _serve_worker(self, master: Master, worker: ConnectedWorker, context: Context) -> None:
         master.loop.joined(worker)
         sender = Sender(master, worker, context.write)
         sender.farewell = self._farewell

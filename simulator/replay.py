@@ -31,18 +31,22 @@ log = logging.getLogger(__name__)
 GRID = np.append(0, np.geomspace(1e-5, 1e4, 1000))  # seconds past a worker's quickest rest
 
 
-class Seen(NamedTuple):
+class LoggedResponse(NamedTuple):
+    """One worker's response in one round, as far as the log has it."""
+
     seconds: float
     known: bool  # or else `seconds` is only a lower limit
     load: tuple[float, float, float] = (0, 0, 0)
     phases: tuple[float, float, float] = (0, 0, 0)
 
 
-IDLE = Seen(-math.inf, False)
+IDLE = LoggedResponse(-math.inf, False)
 
 
 @dataclass(frozen=True)
 class Replay:
+    """The response times of a live run, as a source of draws."""
+
     source: str
     rounds: list[tuple[dict[str, tuple[float, bool]], float]]  # the rests, and the master's own seconds
     late: dict[str, FloatArray]  # P(rest > fastest + GRID)
@@ -72,22 +76,22 @@ class Replay:
         return None
 
 
-def _answered(answer: Answer | WorkerRecord, down_bits: float) -> Seen:
+def _answered(answer: Answer | WorkerRecord, down_bits: float) -> LoggedResponse:
     phases = answer.compute, answer.upload, answer.download
-    return Seen(answer.latency or 0.0, True, (answer.batch, answer.bits, down_bits), phases)
+    return LoggedResponse(answer.latency or 0.0, True, (answer.batch, answer.bits, down_bits), phases)
 
 
-def _seen(worker: WorkerRecord, record: RoundRecord) -> Seen:
+def _seen(worker: WorkerRecord, record: RoundRecord) -> LoggedResponse:
     if worker.latency is not None:
         return _answered(worker, record.down_bits)
     if worker.outcome is Outcome.LATE:
-        return Seen(record.deadline, False, (worker.batch, worker.bits, record.down_bits))
-    return Seen(FAILED, True)
+        return LoggedResponse(record.deadline, False, (worker.batch, worker.bits, record.down_bits))
+    return LoggedResponse(FAILED, True)
 
 
-def _read(path: Path) -> list[tuple[dict[str, Seen], float]]:
-    rounds: list[tuple[dict[str, Seen], float]] = []
-    by_number: dict[int, dict[str, Seen]] = {}
+def _read(path: Path) -> list[tuple[dict[str, LoggedResponse], float]]:
+    rounds: list[tuple[dict[str, LoggedResponse], float]] = []
+    by_number: dict[int, dict[str, LoggedResponse]] = {}
     for record in parse_rounds(text_lines(path), path):
         workers = {worker.name: _seen(worker, record) for worker in record.workers}
         waits = [
@@ -106,10 +110,10 @@ def load_replay(path: Path) -> Replay:
     """`path` is the file, or its run folder."""
     path = path / "rounds.jsonl" if path.is_dir() else path
     rounds = _read(path)
-    histories: defaultdict[str, list[Seen]] = defaultdict(list)
+    histories: defaultdict[str, list[LoggedResponse]] = defaultdict(list)
     for workers, _ in rounds:
         for name, seen in workers.items():
-            histories[name] += [seen] * math.isfinite(seen.seconds)
+            histories[name] += [seen] if math.isfinite(seen.seconds) else []
 
     late, fastest, paces = {}, {}, {}
     for name, history in histories.items():

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gradcode.rounds.assignment import Response
-from gradcode.rounds.distortion import CodecVariance
+from gradcode.rounds.codec_variance import CodecVariance
 from gradcode.rounds.scheduler.assigner import Assigner
 from gradcode.training.config_file import load_config
 

@@ -15,7 +15,7 @@ from ...planner.schemes import Code, Setting
 from ...training.config import Config
 from ...training.seeds import SeedUse, derive
 from ..assignment import Assignment, Response, RoundPlan
-from ..distortion import CodecVariance
+from ..codec_variance import CodecVariance
 from .balancer import Balancer
 from .history import History
 from .seating import Seating

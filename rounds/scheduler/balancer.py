@@ -9,7 +9,7 @@ from ...planner.allocation import split_evenly
 from ...planner.latency import late_curve
 from ...planner.pace import COMPUTE, DOWN, UP
 from ...training.config import AUTO_BITS, Config
-from ..distortion import CodecVariance
+from ..codec_variance import CodecVariance
 from ..downlink import drift
 from . import loads
 from .history import History

@@ -13,7 +13,7 @@ from ...planner.latency import BoolArray, late_curve, late_probability
 from ...planner.planning import allocate, resolve_eta
 from ...planner.schemes import SCHEMES
 from ...training.config import Config
-from ..distortion import CodecVariance
+from ..codec_variance import CodecVariance
 from .balancer import Balance
 from .history import History
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from gradcode.rounds.distortion import EVERY, CodecVariance
+from gradcode.rounds.codec_variance import EVERY, CodecVariance
 from gradcode.training.config_file import load_config
 
 BLOCKS = 200

@@ -1,4 +1,4 @@
-"""What the plan counts as an upload's error at each width. bench/widths.py is the check on it."""
+"""What the plan counts as an upload's error for each number of bits. bench/widths.py is the check on it."""
 
 import numpy as np
 
@@ -7,15 +7,16 @@ from ..codec.rotated import Rotated
 from ..planner.code import FloatArray
 from ..training.config import Config
 
-MEMORY = 0.7
-EVERY = 10  # rounds between samples
+SMOOTHING = 0.7
+SAMPLE_EVERY = 10  # rounds between samples
 
 
 class CodecVariance:
-    """The codec's stated error, unless the optimizer is plain SGD, which a `floor` of 0 says.
+    """The φ that the plan counts for a number of bits.
 
-    Giving the bits to the strong blocks lowers the error as SGD feels it. Adam scales the weak blocks up
-    again, and their error with them.
+    It is the codec's stated error, unless the optimizer is plain SGD, which a `floor` of 0 says. Giving the
+    bits to the strong blocks lowers the error as SGD feels it. Adam scales the weak blocks up again,
+    and their error with them.
     """
 
     def __init__(self, config: Config, dimension: int, floor: float = 0.5) -> None:
@@ -26,11 +27,11 @@ class CodecVariance:
         self._known: dict[float, float] = {}
 
     def sample(self, number: int, gradient: Vector) -> None:
-        if self._measured and (self.energies is None or number % EVERY == 0):
+        if self._measured and (self.energies is None or number % SAMPLE_EVERY == 0):
             energies = np.square(self._measured.norms(gradient))
             if total := energies.sum():
                 before = energies / total if self.energies is None else self.energies
-                self.energies, self._known = MEMORY * before + (1 - MEMORY) * energies / total, {}
+                self.energies, self._known = SMOOTHING * before + (1 - SMOOTHING) * energies / total, {}
 
     def at(self, bits: float) -> float:
         """φ. A rotated error points nowhere in particular, and so slows SGD less than its size suggests."""
