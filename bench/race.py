@@ -2,7 +2,7 @@
 
     python bench/race.py --scenario wan|slow|lan|churn|wan-100|all [--data DIR] [--only A,B] [--json]
 
-It needs root, for the network namespaces. docs/race.md gives the rules and the results.
+It needs root, for the network namespaces. docs/design/race.md gives the rules and the results.
 """
 
 import argparse

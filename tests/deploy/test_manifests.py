@@ -131,7 +131,7 @@ class Node:
 def test_the_rendered_manifests_train_with_the_secrets_that_the_guide_makes(cluster, tool):
     objects, guide = (
         render(tool, "base"),
-        (TESTS.parent / "docs/kubernetes.md").read_text().replace("\\\n", ""),
+        (TESTS.parent / "docs/guides/kubernetes.md").read_text().replace("\\\n", ""),
     )
     assert cluster.run(*shlex.split(re.search(r"^gc-master certs.*", guide, re.MULTILINE)[0])).wait() == 0
     for command in re.findall(r"^kubectl (.*create secret.*)", guide, re.MULTILINE):

@@ -116,7 +116,7 @@ def test_check_runs_a_users_own_task(tmp_path, monkeypatch, capsys):
 def test_the_guides_plain_script_runs_and_its_task_is_the_example(capsys):
     runpy.run_path(str(EXAMPLES / "plain_script.py"))
     assert float(capsys.readouterr().out.split()[-1]) > 0.9
-    guide = (TESTS.parent / "docs/own-model.md").read_text()
+    guide = (TESTS.parent / "docs/start/own-model.md").read_text()
     assert (EXAMPLES / "own_task.py").read_text().partition("class ")[2] in guide
     assert (EXAMPLES / "own_task.toml").read_text() in guide
     assert load_config(EXAMPLES / "own_task.toml").train.optimizer == "adamw"
