@@ -16,7 +16,7 @@ from .history import History
 
 WIDTHS = np.array([AUTO_BITS, 2.5, 2, 1.5, 1.25, 1, 0.75, 0.5, 0.375, 0.25])
 DOWN_WIDTHS = WIDTHS[WIDTHS >= 0.5]
-DRIFT_COST = 0.02  # more rounds needed, for each unit of the replica's drift; see docs/design/loads.md
+DRIFT_COST = 0.02  # more rounds needed, for each unit of the replica's drift; see docs/design/scheduling.md
 KNOTS = 24
 WRITTEN_OFF = 100  # misses in a row of a fixed deadline
 
