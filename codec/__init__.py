@@ -5,6 +5,13 @@
 >>> payload = codec.encode(np.ones(4096, np.float32), bits=2, seed=0)
 >>> len(payload), codec.decode(payload).shape
 (1068, (4096,))
+
+To add a codec (`sign.py` is a short example):
+
+1. Subclass `Codec`. Set `name` and `widths`; write `variance`, `_float_count`, `_encode` and `_accumulate`.
+2. Add the class to `_CODECS` below. `NAMES` and `get` follow from that.
+3. Append its name to `CODEC_IDS` in `payload.py`, which numbers the codecs in a payload's header.
+   If it takes fractional bits, name it in `Header.unpack` too.
 """
 
 from .base import Codec

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from .payload import HEADER_SIZE, STEPS, Bytes, Header, NonFiniteError, Payload, PayloadError, Vector
+from .payload import HEADER_SIZE, STEPS_PER_BIT, Bytes, Header, NonFiniteError, Payload, PayloadError, Vector
 
 Array = TypeVar("Array", bound=NDArray[Any])
 
@@ -22,13 +22,13 @@ class Codec(ABC):
     """An unbiased quantizer. It keeps no state between calls, so threads may share one."""
 
     name: str
-    widths: range
-    finest: float | None = None  # if set, any mean width from this up will do
-    bucket: int | None = None
+    widths: range  # the whole numbers of bits a value that it can send
+    finest: float | None = None  # if set, fractional bits are allowed too, from this number up
+    bucket: int | None = None  # if set, this many values share a norm
 
     def encode(self, x: Vector, bits: float, seed: int) -> bytes:
         """Quantize the flat vector x. Different seeds, each in [0, 2**64), give independent errors."""
-        bits, seed = self._width(bits), operator.index(seed)
+        bits, seed = self._checked_bits(bits), operator.index(seed)
         if not 0 <= seed < 2**64:
             raise ValueError(f"a seed must be in [0, 2**64), not {seed}")
         x = np.asarray(x)
@@ -39,7 +39,8 @@ class Codec(ABC):
         # Once no view of it is left, a BytesIO hands over its bytes without a copy.
         payload = io.BytesIO(bytes(self.size(bits, x.size)))
         payload.write(header.pack())
-        if not self._encode(x, header, *self._split(np.frombuffer(payload.getbuffer(), np.uint8), header)):
+        finite = self._encode(x, header, *self._split(np.frombuffer(payload.getbuffer(), np.uint8), header))
+        if not finite:
             first = int(np.isfinite(x).argmin())
             raise NonFiniteError(f"cannot encode a non-finite vector: value {first:,} is {x[first]}")
         return payload.getvalue()
@@ -61,20 +62,20 @@ class Codec(ABC):
         return self._accumulate(header, floats, codes, out, np.float32(weight))
 
     def check(self, payload: Payload, bits: float, dimension: int) -> None:
-        """Raise PayloadError unless the payload is whole, finite and of this codec, width and dimension."""
-        self._open(payload, self._width(bits), dimension)
+        """Raise PayloadError unless the payload is whole, finite and of this codec, bits and dimension."""
+        self._open(payload, self._checked_bits(bits), dimension)
 
     def size(self, bits: float, dimension: int) -> int:
         """Return the exact length of a payload, in bytes."""
-        bits, dimension = self._width(bits), operator.index(dimension)
+        bits, dimension = self._checked_bits(bits), operator.index(dimension)
         if dimension < 0:
             raise ValueError(f"a dimension cannot be negative: {dimension}")
         return HEADER_SIZE + 4 * self._float_count(dimension) + self._code_bytes(bits, dimension)
 
     def warm(self) -> None:
         """Compile every kernel, or load it from the cache, so that no later call has to."""
-        for bits in self.widths:
-            self.decode(self.encode(np.ones(1, np.float32), bits, seed=0))
+        x = np.ones(1, np.float32)
+        self.accumulate(self.encode(x, self.widths[0], seed=0), x, 1.0)
 
     @abstractmethod
     def variance(self, bits: float, dimension: int) -> float:
@@ -84,9 +85,9 @@ class Codec(ABC):
     def _float_count(self, dimension: int) -> int:
         """How many float32 numbers follow the header."""
 
-    @abstractmethod
     def _code_bytes(self, bits: float, dimension: int) -> int:
-        """How many bytes of packed codes follow those."""
+        """How many bytes of packed codes follow those. By default each value takes `bits`, with no gaps."""
+        return -(-dimension * int(bits) // 8)
 
     @abstractmethod
     def _encode(self, x: Vector, header: Header, floats: Bytes, codes: Bytes) -> bool:
@@ -102,10 +103,10 @@ class Codec(ABC):
     def narrowest(self) -> float:
         return self.finest or self.widths[0]
 
-    def _width(self, bits: float) -> float:
+    def _checked_bits(self, bits: float) -> float:
         self._require_in_range(bits)
         if self.finest:
-            return round(float(bits) * STEPS) / STEPS
+            return round(float(bits) * STEPS_PER_BIT) / STEPS_PER_BIT
         if bits != int(bits):
             raise ValueError(f'codec "{self.name}" takes a whole number of bits, {self._range()}, not {bits}')
         return int(bits)
@@ -150,7 +151,7 @@ class Codec(ABC):
         return header, floats, codes
 
     def _check_codes(self, header: Header, codes: Bytes) -> None:  # noqa: B027
-        """For a codec in which not every string of bytes is a code."""
+        """Raise PayloadError for invalid codes. Override it if not every string of bytes can be decoded."""
 
     def _check_floats(self, floats: Vector) -> None:
         if not all_finite(floats):
@@ -166,7 +167,7 @@ def all_finite(x: Vector) -> bool:
 
 
 def read_only(array: Array) -> Array:
-    """Numba would compile once for writable input and again for read-only, so it only sees the latter."""
+    """Return a read-only view. Given writable arrays too, Numba would compile each kernel twice."""
     view = array.view()
     view.setflags(write=False)
     return view

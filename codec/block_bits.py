@@ -1,8 +1,8 @@
 """Share a payload's bits among its blocks, so that the squared error over all of them is least.
 
-A block with energy E gains E · gains[z] from its (z + 1)-th bit, and buys each bit that gains more than one
-common price. A block can also buy a part q of its first bit: it is then sent with probability q,
-and scaled by 1/q.
+A block with energy E gains E · gains[z] from its (z + 1)-th bit, and gets each bit that gains more than a
+price, which is found by bisection. A block can also get a part q of its first bit: it is then sent with
+probability q, and scaled by 1/q.
 """
 
 import math
@@ -14,20 +14,15 @@ from .levels import FloatArray
 from .noise import random_word
 from .payload import Bytes
 
-CLOSE = 1.1  # the search ends when its two prices are within this factor, and mixes their purchases
-WIDEST = 8
+PRICE_TOLERANCE = 1.1  # the bisection ends when its two prices are within this factor, and interpolates
+MAX_BITS = 8
 
 
 @kernel
 def share_bits(
-    norms: FloatArray,
-    planes: int,
-    floor: float,
-    gains: FloatArray,
-    amounts: FloatArray,
-    scratch: FloatArray,
+    norms: FloatArray, budget: int, floor: float, gains: FloatArray, amounts: FloatArray, scratch: FloatArray
 ) -> None:
-    """Fill `amounts` with mean widths that add up to at most `planes`, and are 0 only for a block of zeros.
+    """Fill `amounts` with each block's fractional bits: at most `budget` in all, and 0 only for zeros.
 
     No other block gets less than `floor` times the mean. `norms` are √E, and `gains` are square roots too.
     """
@@ -35,31 +30,30 @@ def share_bits(
     for norm in norms:
         if norm > 0:
             count, least, most = count + 1, min(least, norm), max(most, norm)
-    floor *= min(planes / norms.size, WIDEST) if count else 0.0
-    cheap, dear = (least * gains[-1] / 2, most * gains[0] * count * 2) if count else (1.0, 1.0)
-    while dear > cheap * CLOSE:
-        price = math.sqrt(cheap) * math.sqrt(dear)
-        if _buy(norms, price, floor, gains, amounts) > planes:
-            cheap = price
+    floor *= min(budget / norms.size, MAX_BITS) if count else 0.0
+    low_price, high_price = (least * gains[-1] / 2, most * gains[0] * count * 2) if count else (1.0, 1.0)
+    while high_price > low_price * PRICE_TOLERANCE:
+        price = math.sqrt(low_price) * math.sqrt(high_price)
+        if _at_price(norms, price, floor, gains, amounts) > budget:
+            low_price = price
         else:
-            dear = price
-    few, many = (
-        _buy(norms, dear, floor, gains, amounts),
-        _buy(norms, cheap, floor, gains, scratch),
-    )
-    part = min(max((planes - few) / (many - few), 0.0), 1.0) if many > few else 0.0
+            high_price = price
+    few = _at_price(norms, high_price, floor, gains, amounts)
+    many = _at_price(norms, low_price, floor, gains, scratch)
+    part = min(max((budget - few) / (many - few), 0.0), 1.0) if many > few else 0.0
     for at in range(norms.size):
         amounts[at] += part * (scratch[at] - amounts[at])
 
 
 @helper
-def _buy(norms: FloatArray, price: float, floor: float, gains: FloatArray, amounts: FloatArray) -> float:
+def _at_price(norms: FloatArray, price: float, floor: float, gains: FloatArray, amounts: FloatArray) -> float:
+    """Fill `amounts` with the bits that each block gets at this price, and return their sum."""
     inverse = 1 / price
     for at in range(norms.size):
         worth = norms[at] * inverse
         amount = min(worth * gains[0], 1.0)
-        for width in range(1, WIDEST):
-            amount += 1.0 * (worth * gains[width] > 1)
+        for bit in range(1, MAX_BITS):
+            amount += 1.0 * (worth * gains[bit] > 1)
         amounts[at] = max(amount, floor) if norms[at] > 0 else 0.0
     spent = 0.0
     for amount in amounts:
@@ -68,8 +62,8 @@ def _buy(norms: FloatArray, price: float, floor: float, gains: FloatArray, amoun
 
 
 @kernel
-def draw_widths(amounts: FloatArray, planes: int, seed: np.uint64, widths: Bytes) -> None:
-    """Round each amount up or down, with the right mean, and with a total that stays within `planes`.
+def round_bits(amounts: FloatArray, budget: int, seed: np.uint64, block_bits: Bytes) -> None:
+    """Round each amount up or down, with the right mean, and with a total that stays within `budget`.
 
     This is systematic sampling: one random offset, and a bit wherever the running sum passes a whole number.
     """
@@ -79,5 +73,5 @@ def draw_widths(amounts: FloatArray, planes: int, seed: np.uint64, widths: Bytes
         running += amounts[at] - whole
         if running >= 1:
             whole, running = whole + 1, running - 1
-        width = min(whole, planes)  # which only rounding in the sum could exceed
-        widths[at], planes = width, planes - width
+        bits = min(whole, budget)  # which only rounding in the sum could exceed
+        block_bits[at], budget = bits, budget - bits

@@ -17,7 +17,7 @@ from .noise import random_word
 from .payload import Vector
 from .sizes import BLOCK
 
-Four: TypeAlias = tuple[Value, Value, Value, Value]  # of lanes
+FourVectors: TypeAlias = tuple[Value, Value, Value, Value]  # 16 lanes each
 
 _PASSES = 3
 GAIN = 32**_PASSES  # each H stretches a block by √1024
@@ -60,32 +60,32 @@ def _mix_runs(block: Vector) -> None:
 
 
 @helper
-def _hadamard_64(run: Four) -> Four:
+def _hadamard_64(run: FourVectors) -> FourVectors:
     a, b, c, d = run
     return _hadamard_4((hadamard_16(a), hadamard_16(b), hadamard_16(c), hadamard_16(d)))
 
 
 @helper
-def _hadamard_4(four: Four) -> Four:
+def _hadamard_4(four: FourVectors) -> FourVectors:
     a, b, c, d = four
     a, b, c, d = a + b, a - b, c + d, c - d
     return a + c, b + d, a - c, b - d
 
 
 @helper
-def _flip(run: Four, signs: np.uint64) -> Four:
+def _flip(run: FourVectors, signs: np.uint64) -> FourVectors:
     a, b, c, d = run
     return negate(a, signs), negate(b, signs >> 16), negate(c, signs >> 32), negate(d, signs >> 48)
 
 
 @helper
-def _load(block: Vector, at: int, stride: int) -> Four:
+def _load(block: Vector, at: int, stride: int) -> FourVectors:
     a, b = load(block, at), load(block, at + stride)
     return a, b, load(block, at + 2 * stride), load(block, at + 3 * stride)
 
 
 @helper
-def _store(block: Vector, at: int, stride: int, four: Four) -> None:
+def _store(block: Vector, at: int, stride: int, four: FourVectors) -> None:
     a, b, c, d = four
     store(block, at, a)
     store(block, at + stride, b)

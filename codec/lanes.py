@@ -76,16 +76,16 @@ def _operation(result: Any, *parameters: Any) -> Callable[[Callable[..., Value]]
     return decorate
 
 
-def _arithmetic(symbol: Any, instruction: str) -> None:
+def _register_operator(symbol: Any, instruction: str) -> None:
     type_callable(symbol)(lambda _: lambda a, b: _LANES if a == b == _LANES else None)
     lower_builtin(symbol, LanesType, LanesType)(
         lambda context, builder, signature, operands: getattr(builder, instruction)(*operands)
     )
 
 
-_arithmetic(operator.add, "fadd")
-_arithmetic(operator.sub, "fsub")
-_arithmetic(operator.mul, "fmul")
+_register_operator(operator.add, "fadd")
+_register_operator(operator.sub, "fsub")
+_register_operator(operator.mul, "fmul")
 
 _VECTOR = types.Array(types.float32, 1, "C", readonly=True)
 _BYTES = types.Array(types.uint8, 1, "C", readonly=True)
@@ -130,7 +130,7 @@ def read_float(builder: Any, data: _Array, at: Value) -> Value:
 
 
 @_operation(_LANES, types.float32)
-def spread(builder: Any, number: Value) -> Value:
+def broadcast(builder: Any, number: Value) -> Value:
     """The number in every lane."""
     first = builder.insert_element(_FLOATS(None), number, _INT(0))
     return builder.shuffle_vector(first, first, _INTS(None))

@@ -1,4 +1,4 @@
-"""Spread a kernel's blocks over threads. The bits are the same on any number of them."""
+"""Spread a kernel's blocks over threads. The result is the same on any number of them."""
 
 import functools
 from collections.abc import Callable
@@ -8,7 +8,7 @@ from typing import TypeVar
 
 T = TypeVar("T")
 
-FEWEST_BLOCKS = 1024  # for a thread; less work than that is done before another would wake
+MIN_BLOCKS_PER_THREAD = 1024  # less work than this is done before another thread would wake
 
 _threads = 1
 
@@ -25,7 +25,7 @@ def _pool(threads: int) -> ThreadPoolExecutor:
 
 def over_blocks(work: Callable[[int, int], T], blocks: int) -> list[T]:
     """Call work(first, last) on ranges that cover the blocks, the first of them in this thread."""
-    parts = max(1, min(_threads, blocks // FEWEST_BLOCKS))
+    parts = max(1, min(_threads, blocks // MIN_BLOCKS_PER_THREAD))
     own, *others = pairwise(blocks * i // parts for i in range(parts + 1))
     started = [_pool(_threads).submit(work, *each) for each in others]
     return [work(*own), *(future.result() for future in started)]

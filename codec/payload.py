@@ -12,11 +12,11 @@ Vector: TypeAlias = NDArray[np.float32]
 
 FLOAT32_MAX = float(np.finfo(np.float32).max)
 
-STEPS = 2**16  # of a fractional width in one bit
+STEPS_PER_BIT = 2**16  # fractional bits are rounded to these steps, to fit the header
 
 _MAGIC = b"G"
 _VERSION = 2
-_CODECS = ("none", "qsgd", "rotated", "sign")  # a codec travels as its position here
+CODEC_IDS = ("none", "qsgd", "rotated", "sign")  # the header holds a codec's position here, so only append
 _LAYOUT = struct.Struct("<cBBBIQQ")
 HEADER_SIZE = _LAYOUT.size
 
@@ -30,7 +30,7 @@ class NonFiniteError(PayloadError):
 
 
 class Header(NamedTuple):
-    """What a decoder must know before it reads the body."""
+    """The first bytes of a payload: what a decoder must know before it reads the rest."""
 
     codec: str
     bits: float
@@ -39,11 +39,10 @@ class Header(NamedTuple):
     seed: int
 
     def pack(self) -> bytes:
-        codec = _CODECS.index(self.codec)
-        whole, fraction = divmod(round(self.bits * STEPS), STEPS)  # no codec has both fractions and buckets
-        return _LAYOUT.pack(
-            _MAGIC, _VERSION, codec, whole, self.bucket or fraction, self.dimension, self.seed
-        )
+        whole, fraction = divmod(round(self.bits * STEPS_PER_BIT), STEPS_PER_BIT)
+        extra = self.bucket or fraction  # they share a field: no codec has both
+        codec = CODEC_IDS.index(self.codec)
+        return _LAYOUT.pack(_MAGIC, _VERSION, codec, whole, extra, self.dimension, self.seed)
 
     @classmethod
     def unpack(cls, data: Bytes) -> "Header":
@@ -57,8 +56,8 @@ class Header(NamedTuple):
                 f"payload has format version {version} and this gradcode reads version {_VERSION}. "
                 "Install the same release at both ends."
             )
-        if codec >= len(_CODECS):
+        if codec >= len(CODEC_IDS):
             raise PayloadError(f"payload names an unknown codec, number {codec}")
-        if _CODECS[codec] == "rotated":
-            bits, bucket = bits + bucket / STEPS, 0
-        return cls(_CODECS[codec], bits, bucket, dimension, seed)
+        if CODEC_IDS[codec] == "rotated":  # the one codec with fractional bits
+            bits, bucket = bits + bucket / STEPS_PER_BIT, 0
+        return cls(CODEC_IDS[codec], bits, bucket, dimension, seed)

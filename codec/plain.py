@@ -7,7 +7,7 @@ from .payload import Bytes, Header, NonFiniteError, Payload, Vector
 
 
 class Plain(Codec):
-    """Every method ignores `bits`."""
+    """The lossless codec, which sends float32 values. Every method ignores `bits`."""
 
     name = "none"
     widths = range(32, 33)
@@ -16,14 +16,10 @@ class Plain(Codec):
         _, floats, _ = self._open(payload)
         return floats.view("<f4").astype(np.float32)  # a copy: adding to zeros would lose the sign of −0
 
-    def warm(self) -> None:
-        x = np.ones(1, np.float32)
-        self.accumulate(self.encode(x, 32, seed=0), x, 1.0)
-
     def variance(self, bits: float, dimension: int) -> float:
         return 0.0
 
-    def _width(self, bits: float) -> int:
+    def _checked_bits(self, bits: float) -> int:
         return 32
 
     def _float_count(self, dimension: int) -> int:

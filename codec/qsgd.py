@@ -14,6 +14,8 @@ from .payload import Bytes, Header, Vector
 
 
 class Qsgd(Codec):
+    """The codec that rounds each value at random to a multiple of its bucket's norm / s."""
+
     name = "qsgd"
     widths = range(2, 33)
 
@@ -25,26 +27,23 @@ class Qsgd(Codec):
     def variance(self, bits: float, dimension: int) -> float:
         """Return the paper's bound l / (4 s²), where l values share a norm."""
         self._require_in_range(bits)
-        return min(dimension, self._span(dimension)) / (4 * (math.pow(2, bits - 1) - 1) ** 2)
+        return min(dimension, self._bucket_size(dimension)) / (4 * (math.pow(2, bits - 1) - 1) ** 2)
 
-    def _span(self, dimension: int) -> int:
+    def _bucket_size(self, dimension: int) -> int:
         return self.bucket or max(dimension, 1)
 
     def _float_count(self, dimension: int) -> int:
-        return -(-dimension // self._span(dimension))
-
-    def _code_bytes(self, bits: float, dimension: int) -> int:
-        return -(-dimension * int(bits) // 8)
+        return -(-dimension // self._bucket_size(dimension))
 
     def _encode(self, x: Vector, header: Header, floats: Bytes, codes: Bytes) -> bool:
         from .qsgd_kernels import encode  # numba is slow to import, and planning does not need it
 
         norms = floats.view(np.float32)
-        return encode(x, int(header.bits), np.uint64(header.seed), self._span(x.size), norms, codes)
+        return encode(x, int(header.bits), np.uint64(header.seed), self._bucket_size(x.size), norms, codes)
 
     def _accumulate(
         self, header: Header, floats: Bytes, codes: Bytes, out: Vector, weight: np.float32
     ) -> float:
         from .qsgd_kernels import accumulate
 
-        return accumulate(floats, codes, int(header.bits), self._span(out.size), out, weight)
+        return accumulate(floats, codes, int(header.bits), self._bucket_size(out.size), out, weight)

@@ -3,6 +3,8 @@
 A rotated block looks Gaussian whatever the gradient was, so one set of levels suits every block, and the
 error does not grow with the dimension. Block x travels as the levels q nearest to Rx, and the scale
 ‖x‖² / ⟨Rx, q⟩. Blocks with more energy get more of the bits.
+
+Kernels are imported where they are used: numba is slow to import, and planning does not need it.
 """
 
 import functools
@@ -17,14 +19,14 @@ from .sizes import BLOCK, PLANE, ROW, TABLE
 
 
 class Rotated(Codec):
-    """Kernels are imported where they are used: numba is slow to import, and planning does not need it."""
+    """The codec that rotates each block at random and rounds it to Lloyd-Max levels."""
 
     name = "rotated"
     widths = range(1, 9)
     finest = 1 / 16
 
     def __init__(self, floor: float = 0.5) -> None:
-        """No block gets less than `floor` times the mean width, so at 1 all get the same."""
+        """No block gets less than `floor` times the mean bits, so at 1 all get the same."""
         self.floor = floor
 
     def variance(self, bits: float, dimension: int) -> float:
@@ -34,7 +36,7 @@ class Rotated(Codec):
 
     def variance_on(self, norms: FloatArray, bits: float) -> float:
         """Return the error on blocks with these norms."""
-        amounts, energies = self._amounts(norms, bits)[norms > 0], np.square(norms[norms > 0])
+        amounts, energies = self._share_bits(norms, bits)[norms > 0], np.square(norms[norms > 0])
         return float(np.sum(_errors(amounts) * energies) / energies.sum()) if energies.any() else 0.0
 
     def norms(self, x: Vector) -> FloatArray:
@@ -45,14 +47,11 @@ class Rotated(Codec):
         over_blocks(lambda first, last: measure(x, first, last, norms), norms.size)
         return norms
 
-    def warm(self) -> None:
-        self.decode(self.encode(np.ones(1, np.float32), 1, seed=0))
+    def _share_bits(self, norms: FloatArray, bits: float) -> FloatArray:
+        from .block_bits import share_bits
 
-    def _amounts(self, norms: FloatArray, bits: float) -> FloatArray:
-        from .widths import share_bits
-
-        amounts, scratch, planes = np.empty_like(norms), np.empty_like(norms), _planes(bits, norms.size)
-        share_bits(norms, planes, float(self.floor), _gains(), amounts, scratch)
+        amounts, scratch = np.empty_like(norms), np.empty_like(norms)
+        share_bits(norms, _plane_count(bits, norms.size), float(self.floor), _bit_gains(), amounts, scratch)
         return amounts
 
     def _float_count(self, dimension: int) -> int:
@@ -60,25 +59,27 @@ class Rotated(Codec):
 
     def _code_bytes(self, bits: float, dimension: int) -> int:
         blocks = self._float_count(dimension)
-        return blocks + PLANE * _planes(bits, blocks)
+        return blocks + PLANE * _plane_count(bits, blocks)
 
     def _check_codes(self, header: Header, codes: Bytes) -> None:
-        widths = codes[: self._float_count(header.dimension)]
-        if widths.max(initial=0) > self.widths[-1] or widths.sum() > _planes(header.bits, widths.size):
+        blocks = self._float_count(header.dimension)
+        block_bits, budget = codes[:blocks], _plane_count(header.bits, blocks)
+        if block_bits.max(initial=0) > self.widths[-1] or block_bits.sum() > budget:
             raise PayloadError("payload's blocks have more bits than it holds")
 
     def _encode(self, x: Vector, header: Header, floats: Bytes, codes: Bytes) -> bool:
+        from .block_bits import round_bits
         from .rotated_kernels import encode
-        from .widths import draw_widths
 
         norms, seed = self.norms(x), np.uint64(header.seed)
         if not np.isfinite(norms).all():
             return False
-        amounts, widths, planes = self._amounts(norms, header.bits), codes[: norms.size], codes[norms.size :]
-        draw_widths(amounts, _planes(header.bits, norms.size), seed, widths)
-        factors = 1 / np.where(widths > 0, np.minimum(amounts, 1), 1)
-        planes[PLANE * int(widths.sum()) :] = 0
-        parts = (x, norms, factors, widths, seed, _tables(), floats.view(np.float32), planes)
+        amounts = self._share_bits(norms, header.bits)
+        block_bits, planes = codes[: norms.size], codes[norms.size :]
+        round_bits(amounts, _plane_count(header.bits, norms.size), seed, block_bits)
+        factors = 1 / np.where(block_bits > 0, np.minimum(amounts, 1), 1)
+        planes[PLANE * int(block_bits.sum()) :] = 0
+        parts = (x, norms, factors, block_bits, seed, _tables(), floats.view(np.float32), planes)
         over_blocks(lambda first, last: encode(*parts, first, last, _scratch()), norms.size)
         return True
 
@@ -92,20 +93,20 @@ class Rotated(Codec):
         return sum(over_blocks(lambda first, last: accumulate(*parts, first, last, _scratch()), blocks))
 
 
-def _planes(bits: float, blocks: int) -> int:
-    """The sum of the blocks' widths."""
+def _plane_count(bits: float, blocks: int) -> int:
+    """How many bit planes a payload holds: the budget for the sum of the blocks' bits."""
     return max(round(bits * blocks), min(blocks, 1))
 
 
 def _errors(amounts: FloatArray) -> FloatArray:
-    """φ at mean widths: below 1 a block is sent now and then, and above it takes the two nearest in turn."""
+    """φ at fractional bits. Below 1 a block is sent with that probability; above, φ is interpolated."""
     phi = [unbiased_error(bits) for bits in Rotated.widths]
     return np.where(amounts < 1, (1 + phi[0]) / amounts - 1, np.interp(amounts, Rotated.widths, phi))
 
 
 @functools.cache
-def _gains() -> FloatArray:
-    """The root of what each further bit takes off the error. The first takes (1 + φ) / q² at a part q."""
+def _bit_gains() -> FloatArray:
+    """√ of how much each further bit lowers the error. At a part q of the first, that is (1 + φ) / q²."""
     phi = _errors(np.array(Rotated.widths, np.float64))
     return np.sqrt(np.append(1 + phi[0], -np.diff(phi)))
 

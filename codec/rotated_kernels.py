@@ -8,51 +8,35 @@ import math
 
 import numpy as np
 
+from . import lanes
 from .hadamard import GAIN, rotate, rotate_back
 from .jit import helper, kernel
-from .lanes import (
-    LANES,
-    Value,
-    append_bit,
-    empty_codes,
-    greater,
-    load,
-    negate,
-    pick,
-    pick_of_8,
-    pick_of_16,
-    prefetch,
-    read_float,
-    read_mask,
-    spread,
-    store,
-    total,
-    write_mask,
-)
+from .lanes import LANES, Value
 from .levels import FloatArray
 from .payload import FLOAT32_MAX, Bytes, Vector
 from .sizes import BLOCK, PLANE, ROW, TABLE
 
 # Between these, a block's energy or scale is far from the ends of float32. Others take a slower way.
-_SMALL, _LARGE = 1e-30, 1e30
+_FAST_MIN, _FAST_MAX = 1e-30, 1e30
 
 
 @kernel
 def measure(x: Vector, first: int, last: int, norms: FloatArray) -> None:
+    """Fill these blocks' `norms`."""
     for number in range(first, last):
         values, energy = x[number * BLOCK : (number + 1) * BLOCK], 0.0
         if values.size == BLOCK:
-            a = b = c = d = spread(0)  # four sums, so that one addition does not wait for the last
+            a = b = c = d = lanes.broadcast(0)  # four sums, so that one addition does not wait for the last
             for at in range(0, BLOCK, 4 * LANES):
-                u, v = load(values, at), load(values, at + LANES)
-                y, z = load(values, at + 2 * LANES), load(values, at + 3 * LANES)
+                u, v = lanes.load(values, at), lanes.load(values, at + LANES)
+                y, z = lanes.load(values, at + 2 * LANES), lanes.load(values, at + 3 * LANES)
                 a, b, c, d = a + u * u, b + v * v, c + y * y, d + z * z
-            energy = float(np.float64(total(a + b + c + d)))
-        if not _SMALL < energy < _LARGE:  # a short, zero, tiny, huge or non-finite block
-            energy, filled = 0.0, 0
+            energy = float(np.float64(lanes.total(a + b + c + d)))
+        if not _FAST_MIN < energy < _FAST_MAX:  # a short, zero, tiny, huge or non-finite block
+            energy, nonzero = 0.0, 0
             for at in range(values.size):
-                filled += values[at] != 0
-            for at in range(values.size if filled else 0):
+                nonzero += values[at] != 0
+            for at in range(values.size if nonzero else 0):
                 energy += np.float64(values[at]) * values[at]
         norms[number] = math.sqrt(energy)
 
@@ -62,7 +46,7 @@ def encode(
     x: Vector,
     norms: FloatArray,
     factors: FloatArray,
-    widths: Bytes,
+    block_bits: Bytes,
     seed: np.uint64,
     tables: Vector,
     scales: Vector,
@@ -72,9 +56,9 @@ def encode(
     block: Vector,
 ) -> None:
     """Fill these blocks' `scales`, each times its factor, and their `codes`. `block` is scratch."""
-    start = _start(widths, first)
+    start = PLANE * int(np.int64(block_bits[:first].sum()))
     for number in range(first, last):
-        bits, scale = int(np.int64(widths[number])), 0.0
+        bits, scale = int(np.int64(block_bits[number])), 0.0
         if bits:
             values, rms = x[number * BLOCK : (number + 1) * BLOCK], norms[number] / math.sqrt(BLOCK)
             _normalize(values, rms, block)
@@ -87,7 +71,7 @@ def encode(
 @kernel
 def accumulate(
     scales: Bytes,
-    widths: Bytes,
+    block_bits: Bytes,
     codes: Bytes,
     seed: np.uint64,
     tables: Vector,
@@ -98,9 +82,9 @@ def accumulate(
     block: Vector,
 ) -> float:
     """Add weight · decoded to these blocks of `out` and return their ‖decoded‖². `block` is scratch."""
-    start, energy = _start(widths, first), 0.0
+    start, energy = PLANE * int(np.int64(block_bits[:first].sum())), 0.0
     for number in range(first, last):
-        bits, scale = int(np.int64(widths[number])), 2 * np.float64(read_float(scales, 4 * number))
+        bits, scale = int(np.int64(block_bits[number])), 2 * np.float64(lanes.read_float(scales, 4 * number))
         if bits and scale > 0:
             sums = out[number * BLOCK : (number + 1) * BLOCK]
             _unpack(codes[start:], bits, tables[(bits - 1) * TABLE :], block, sums)
@@ -111,20 +95,12 @@ def accumulate(
 
 
 @helper
-def _start(widths: Bytes, number: int) -> int:
-    planes = 0
-    for at in range(number):
-        planes += int(np.int64(widths[at]))
-    return planes * PLANE
-
-
-@helper
 def _normalize(values: Vector, rms: float, block: Vector) -> None:
     """Set block = values / (GAIN · rms), padded with zeros."""
-    if values.size == BLOCK and _SMALL < rms * rms < _LARGE:
-        factor = spread(1 / (GAIN * rms))
+    if values.size == BLOCK and _FAST_MIN < rms * rms < _FAST_MAX:
+        factor = lanes.broadcast(1 / (GAIN * rms))
         for at in range(0, BLOCK, LANES):
-            store(block, at, load(values, at) * factor)
+            lanes.store(block, at, lanes.load(values, at) * factor)
     else:
         for at in range(BLOCK):
             block[at] = values[at] / (GAIN * rms) if at < values.size else 0.0
@@ -136,53 +112,57 @@ def _pack(block: Vector, bits: int, table: Vector, planes: Bytes, source: Vector
 
     Meanwhile the block that follows `source` is fetched from memory.
     """
-    zero = inner = spread(0)
+    zero = inner = lanes.broadcast(0)
     for group in range(BLOCK // LANES):
-        prefetch(source, BLOCK + group * LANES)
-        values = load(block, group * LANES)
-        signs = greater(zero, values)
-        write_mask(planes, 2 * group * bits, signs)
-        magnitudes, codes, entries = negate(values, signs), empty_codes(), spread(table[0])
+        lanes.prefetch(source, BLOCK + group * LANES)
+        values = lanes.load(block, group * LANES)
+        signs = lanes.greater(zero, values)
+        lanes.write_mask(planes, 2 * group * bits, signs)
+        magnitudes, codes, entries = (
+            lanes.negate(values, signs),
+            lanes.empty_codes(),
+            lanes.broadcast(table[0]),
+        )
         for depth in range(1, bits):
-            plane = greater(magnitudes, entries)
-            write_mask(planes, 2 * (group * bits + depth), plane)
-            codes = append_bit(codes, plane)
+            plane = lanes.greater(magnitudes, entries)
+            lanes.write_mask(planes, 2 * (group * bits + depth), plane)
+            codes = lanes.append_bit(codes, plane)
             entries = _entries(table, depth, codes)
         inner = inner + magnitudes * entries
-    return float(total(inner))
+    return float(lanes.total(inner))
 
 
 @helper
 def _unpack(planes: Bytes, bits: int, table: Vector, block: Vector, upcoming: Vector) -> None:
     """Set the block to the levels that the codes name, while `upcoming` is fetched from memory."""
     for group in range(BLOCK // LANES):
-        prefetch(upcoming, group * LANES)
-        codes = empty_codes()
+        lanes.prefetch(upcoming, group * LANES)
+        codes = lanes.empty_codes()
         for depth in range(1, bits):
-            codes = append_bit(codes, read_mask(planes, 2 * (group * bits + depth)))
-        signs = read_mask(planes, 2 * group * bits)
-        store(block, group * LANES, negate(_entries(table, bits - 1, codes), signs))
+            codes = lanes.append_bit(codes, lanes.read_mask(planes, 2 * (group * bits + depth)))
+        signs = lanes.read_mask(planes, 2 * group * bits)
+        lanes.store(block, group * LANES, lanes.negate(_entries(table, bits - 1, codes), signs))
 
 
 @helper
 def _entries(table: Vector, depth: int, codes: Value) -> Value:
     if depth <= 3:
-        return pick_of_8(table, depth * ROW, codes)
+        return lanes.pick_of_8(table, depth * ROW, codes)
     if depth <= 4:
-        return pick_of_16(table, depth * ROW, codes)
-    return pick(table, depth * ROW, codes)
+        return lanes.pick_of_16(table, depth * ROW, codes)
+    return lanes.pick(table, depth * ROW, codes)
 
 
 @helper
 def _add(block: Vector, scale: float, out: Vector, weight: np.float32) -> float:
     """With decoded = scale · block, cut to the length of `out`: add weight · decoded, return ‖decoded‖²."""
-    if out.size == BLOCK and _SMALL < scale < _LARGE:
-        scales, weights, squares = spread(scale), spread(weight), spread(0)
+    if out.size == BLOCK and _FAST_MIN < scale < _FAST_MAX:
+        scales, weights, squares = lanes.broadcast(scale), lanes.broadcast(weight), lanes.broadcast(0)
         for at in range(0, BLOCK, LANES):
-            values = load(block, at)
+            values = lanes.load(block, at)
             squares = squares + values * values
-            store(out, at, load(out, at) + values * scales * weights)
-        return float(total(squares) * scale * scale)
+            lanes.store(out, at, lanes.load(out, at) + values * scales * weights)
+        return float(lanes.total(squares) * scale * scale)
     energy = 0.0
     for at in range(out.size):
         value = np.float32(min(max(block[at] * scale, -FLOAT32_MAX), FLOAT32_MAX))

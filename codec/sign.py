@@ -7,10 +7,12 @@ import numpy as np
 from .base import Codec
 from .payload import FLOAT32_MAX, Bytes, Header, Vector
 
-STRETCH = 2**13  # values handled at a time, so that no temporary is the size of the model
+CHUNK = 2**13  # values handled at a time, so that no temporary is the size of the model
 
 
 class Sign(Codec):
+    """The codec that sends one norm, and one random sign for each value."""
+
     name = "sign"
     widths = range(1, 2)
 
@@ -22,19 +24,16 @@ class Sign(Codec):
     def _float_count(self, dimension: int) -> int:
         return 1
 
-    def _code_bytes(self, bits: float, dimension: int) -> int:
-        return -(-dimension // 8)
-
     def _encode(self, x: Vector, header: Header, floats: Bytes, codes: Bytes) -> bool:
-        starts, rng = range(0, x.size, STRETCH), np.random.default_rng(header.seed)
-        norm = math.sqrt(sum(np.square(x[at : at + STRETCH], dtype=np.float64).sum() for at in starts))
+        starts, rng = range(0, x.size, CHUNK), np.random.default_rng(header.seed)
+        norm = math.sqrt(sum(np.square(x[at : at + CHUNK], dtype=np.float64).sum() for at in starts))
         if not math.isfinite(norm):
             return False
         floats.view("<f4")[0] = scale = np.float32(min(norm, FLOAT32_MAX))
         for at in starts:
-            values = x[at : at + STRETCH]
+            values = x[at : at + CHUNK]
             negative = (2 * rng.random(values.size) - 1) * float(scale) >= values
-            codes[at // 8 : (at + STRETCH) // 8] = np.packbits(negative, bitorder="little")
+            codes[at // 8 : (at + CHUNK) // 8] = np.packbits(negative, bitorder="little")
         return True
 
     def _accumulate(
@@ -42,8 +41,8 @@ class Sign(Codec):
     ) -> float:
         norm = floats.view("<f4")[0]
         with np.errstate(over="ignore", invalid="ignore"):  # the caller finds the sum not finite
-            for at in range(0, out.size, STRETCH):
-                sums = out[at : at + STRETCH]
+            for at in range(0, out.size, CHUNK):
+                sums = out[at : at + CHUNK]
                 negative = np.unpackbits(codes[at // 8 :], count=sums.size, bitorder="little")
                 sums += (1 - 2 * negative.astype(np.float32)) * (norm * weight)
         return out.size * float(norm) ** 2

@@ -10,7 +10,7 @@ class RunError(RuntimeError):
 
 
 class ModelLost(RunError):
-    """The parameters are, or may be, beyond repair. Saving them would push out a checkpoint that is not."""
+    """The parameters may be corrupt. They must not be saved, as that would push out a good checkpoint."""
 
 
 def describe(error: BaseException) -> str:

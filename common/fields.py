@@ -1,4 +1,4 @@
-"""Types for settings, which take a value in whatever way its meaning is plain."""
+"""Pydantic types for settings. They accept loose spellings, such as "3" for 3 and "250ms" for 0.25."""
 
 from typing import Annotated
 
@@ -25,7 +25,7 @@ def _number(value: object) -> object:
 
 
 def _off(value: object) -> object:
-    """TOML has no null."""
+    """Read `false` and "off" as None, since TOML has no null."""
     return None if value is False or _word(value) == "off" else value
 
 

@@ -13,7 +13,7 @@ from .errors import InputError
 
 
 def read_text(path: Path, label: str | None = None) -> str:
-    """UTF-8, -16 or -32, with or without a byte-order mark, and with any line ending."""
+    """Read UTF-8, -16 or -32, with or without a byte-order mark, and with any line ending."""
     try:
         raw = path.read_bytes()
     except OSError as error:
@@ -44,9 +44,8 @@ def read_json(path: Path, object_hook: Callable[[dict[str, Any]], Any] | None = 
     try:
         return json.loads(text, object_hook=object_hook, strict=False)
     except (ValueError, RecursionError) as error:
-        raise InputError(
-            f"{path}: {f'not valid JSON: {error}' if text.strip() else 'the file is empty'}."
-        ) from None
+        cause = f"not valid JSON: {error}" if text.strip() else "the file is empty"
+        raise InputError(f"{path}: {cause}.") from None
 
 
 def _encoding(raw: bytes) -> str:

@@ -8,7 +8,9 @@ import traceback
 from .text import printable
 
 
-class _Lines(logging.Handler):
+class _StderrHandler(logging.Handler):
+    """A log handler that writes each record to standard error, with control characters escaped."""
+
     def emit(self, record: logging.LogRecord) -> None:
         level = "" if record.levelno <= logging.INFO else f"{record.levelname.lower()}: "
         lines = [f"{time.strftime('%H:%M:%S')} {level}{record.getMessage()}"]
@@ -24,25 +26,25 @@ class _Lines(logging.Handler):
 
 def start_logging(level: int = logging.INFO) -> None:
     logger = logging.getLogger("gradcode")
-    logger.handlers = [_Lines()]
+    logger.handlers = [_StderrHandler()]
     logger.setLevel(level)
     logger.propagate = False
 
 
 class RateLimitedWarnings:
-    """For warnings that others can cause at will: the first few in each minute, then only a count."""
+    """A log for warnings that others can cause at will: the first few each minute, then only a count."""
 
-    MOST = 20
+    MAX_PER_MINUTE = 20
 
     def __init__(self, logger: logging.Logger, what: str = "callers were refused") -> None:
         self._what = what
-        self._logger, self._count, self._until = logger, 0, 0.0
+        self._logger, self._count, self._minute_ends = logger, 0, 0.0
 
     def warn(self, message: str) -> None:
-        if time.monotonic() >= self._until:
-            if self._count > self.MOST:
-                self._logger.warning("%d more %s", self._count - self.MOST, self._what)
-            self._count, self._until = 0, time.monotonic() + 60
+        if time.monotonic() >= self._minute_ends:
+            if self._count > self.MAX_PER_MINUTE:
+                self._logger.warning("%d more %s", self._count - self.MAX_PER_MINUTE, self._what)
+            self._count, self._minute_ends = 0, time.monotonic() + 60
         self._count += 1
-        if self._count <= self.MOST:
+        if self._count <= self.MAX_PER_MINUTE:
             self._logger.warning("%s", message)

@@ -16,7 +16,7 @@ STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
 def exit_on_signal(code: int) -> None:
-    """Without a handler, process 1 of a container would ignore SIGTERM."""
+    """Exit with this code on a stop signal. Without a handler, process 1 of a container ignores SIGTERM."""
     for number in STOP_SIGNALS:
         signal.signal(number, lambda *_: os._exit(code))
 
@@ -34,9 +34,7 @@ def run(command: Callable[[], object], *, interrupted: int) -> NoReturn:
     exit_on_signal(interrupted)
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # failures reach us as statuses, and we word them
     os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
-    os.environ.setdefault(
-        "OMP_WAIT_POLICY", "PASSIVE"
-    )  # threads that spin between rounds starve the neighbours
+    os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")  # spinning threads would starve other processes
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name that the locale cannot spell is no failure
     try:

@@ -5,7 +5,7 @@ from difflib import get_close_matches
 
 
 def printable(text: str, limit: int = 2000) -> str:
-    """One line that a terminal shows and does not obey.
+    """Escape newlines and control characters, so that a terminal shows the text as one plain line.
 
     >>> printable("a\\nb\\x1b[2J")
     'a\\\\nb\\\\x1b[2J'

@@ -46,7 +46,7 @@ def join_address(host: str, port: int) -> str:
 
 
 def is_loopback(host: str) -> bool:
-    """Any other name counts as far away, whatever it resolves to today."""
+    """Whether this is a loopback address or "localhost". No other name is, whatever it resolves to."""
     try:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:

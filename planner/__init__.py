@@ -1,4 +1,4 @@
-"""Decide each worker's data, bit width and weight, so that the decoded gradient has the least variance."""
+"""Decide each worker's data, bits and weight, so that the decoded gradient has the least variance."""
 
 from .code import PlanError
 from .planning import Plan, plan

@@ -1,11 +1,9 @@
 """Share a budget of bits among the workers, for the greatest total utility.
 
 The allocators take a k×W table, whose entry (i, r) is worker i's utility h_i(r) = 1 / c_i with r bits above
-the codec's narrowest width, and the number of such spare bits, the paper's Z_res, from 0 to k (W − 1). They
+the codec's minimum, and the number of such spare bits, the paper's Z_res, from 0 to k (W − 1). They
 return each worker's r, and spend the budget exactly. Between equal utilities the more even split wins.
 """
-
-from collections.abc import Callable
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -70,7 +68,7 @@ def fast(utilities: FloatArray, spare: int) -> IntArray:
 
     def among_best(kappa: int) -> IntArray:
         top = scores[:kappa]
-        return _swap(top, max(_lagrangian(top, spare), split_evenly(spare, kappa), key=total))
+        return _improve_by_swaps(top, max(_lagrangian(top, spare), split_evenly(spare, kappa), key=total))
 
     fewest = -(-spare // cap)  # any fewer could not hold the bits
     split = max(map(among_best, range(fewest, min(workers, spare) + 1)), key=total)
@@ -101,13 +99,11 @@ def lagrangian(utilities: FloatArray, spare: int) -> IntArray:
     return _lagrangian(_scores(utilities, spare), spare)
 
 
-ALLOCATORS: dict[str, Callable[[FloatArray, int], IntArray]] = {
-    allocator.__name__: allocator for allocator in (dp, fast, greedy, equal, lagrangian)
-}
+ALLOCATORS = {"dp": dp, "fast": fast, "greedy": greedy, "equal": equal, "lagrangian": lagrangian}
 
 
 def _scores(utilities: FloatArray, spare: int) -> IntArray:
-    """Each worker's gain over its narrowest width, as integers, so that no sum depends on its order.
+    """Each worker's gain over its fewest bits, as integers, so that no sum depends on its order.
 
     The largest gain within the budget becomes about 10¹⁵. Taking off 16 r² outweighs rounding and little
     else, which settles ties for the split with the least Σ r²: the most even one.
@@ -129,12 +125,12 @@ def _lagrangian(scores: IntArray, spare: int) -> IntArray:
     return np.bincount(bought // max(values.shape[1], 1), minlength=len(scores))
 
 
-def _swap(scores: IntArray, split: IntArray) -> IntArray:
+def _improve_by_swaps(scores: IntArray, split: IntArray) -> IntArray:
     """Move one bit at a time between two workers, the best move first, until no move gains."""
     split, rows = split.copy(), np.arange(len(split))
     steps = np.diff(scores)
-    wall = np.full((len(split), 1), _IMPOSSIBLE)
-    one_more, one_fewer = np.hstack([steps, wall]), np.hstack([wall, -steps])  # (κ, W) changes in score
+    blocked = np.full((len(split), 1), _IMPOSSIBLE)
+    one_more, one_fewer = np.hstack([steps, blocked]), np.hstack([blocked, -steps])  # (κ, W) changes in score
     while True:
         up, down = one_more[rows, split], one_fewer[rows, split]
         # The best move has the best taker or the best giver in it; both, unless they are the same worker.

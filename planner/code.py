@@ -14,7 +14,7 @@ FloatArray = NDArray[np.float64]
 IntArray = NDArray[np.int64]
 
 COST_FLOOR = 1e-9  # an exact, punctual worker costs 0, and shares divide by the cost
-ROUNDING = 1e-12  # more than a running sum of thousands of shares can be off by
+ROUNDING_TOLERANCE = 1e-12  # more than a running sum of thousands of shares can be off by
 
 
 class PlanError(InputError):
@@ -64,14 +64,14 @@ def intervals(shares: FloatArray, partitions: int) -> FloatArray:
     edges = partitions * (running / running[-1])  # (k + 1,)
     # An edge that misses a partition's border only by rounding would hand out a sliver of the next one.
     borders = np.round(edges)
-    edges = np.where(np.abs(edges - borders) <= ROUNDING * partitions, borders, edges)
+    edges = np.where(np.abs(edges - borders) <= ROUNDING_TOLERANCE * partitions, borders, edges)
 
     j = np.arange(partitions)
     alpha: FloatArray = np.maximum(np.minimum(edges[1:, None], j + 1) - np.maximum(edges[:-1, None], j), 0.0)
 
     # A share too small to move an edge goes whole into the partition where it stands.
-    lost = np.flatnonzero((shares > 0) & ~alpha.any(axis=1))
-    alpha[lost, np.minimum(edges[lost].astype(np.int64), partitions - 1)] = partitions * shares[lost]
+    tiny = np.flatnonzero((shares > 0) & ~alpha.any(axis=1))
+    alpha[tiny, np.minimum(edges[tiny].astype(np.int64), partitions - 1)] = partitions * shares[tiny]
     alpha /= alpha.sum(axis=0)
     return alpha
 

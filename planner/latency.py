@@ -1,4 +1,4 @@
-"""From a worker's response times to its chance of being late.
+"""Estimate a worker's chance of being late from its response times.
 
 Every function takes two arrays of one length. `times` are seconds. Where `answered` is false the work was
 abandoned, so the true time is only known to be longer (right-censored). An infinite time is a failure: an
@@ -17,12 +17,12 @@ Model = Literal["shifted_exponential", "exponential", "empirical"]
 BoolArray = NDArray[np.bool_]
 
 FIT_WEIGHT = 5.0  # the fitted curve counts for this many observations
-ADDED_ANSWER = 0.5
+PRIOR_ON_TIME_ANSWERS = 0.5  # the ½ in `late_probability`
 
 
 @dataclass(frozen=True)
 class Fit:
-    """P(T > t) = exp(−rate · (t − shift)) for t beyond the shift."""
+    """A shifted exponential distribution of times: P(T > t) = exp(−rate · (t − shift)) beyond the shift."""
 
     shift: float
     rate: float
@@ -86,4 +86,4 @@ def late_probability(times: FloatArray, answered: BoolArray, deadline: float, mo
     if answered.all() and (times <= deadline).all():
         return 0.0
     late = float(late_curve(times, answered, np.array([deadline]), model)[0])
-    return late * len(times) / (len(times) + ADDED_ANSWER)
+    return late * len(times) / (len(times) + PRIOR_ON_TIME_ANSWERS)

@@ -20,6 +20,8 @@ QUICKEST_BIT = 0.001  # seconds; a link's time below this is lost in the schedul
 
 @dataclass(frozen=True)
 class Line:
+    """The time of one phase: seconds = fixed + slope · amount."""
+
     fixed: float = 0.0
     slope: float = 0.0
 
@@ -57,6 +59,8 @@ def _point(amounts: FloatArray, seconds: FloatArray, level: float) -> tuple[floa
 
 @dataclass(frozen=True)
 class Pace:
+    """A worker's timing model: one `Line` for each phase."""
+
     lines: tuple[Line, ...] = (Line(),) * len(PHASES)
 
     def refit(self, amounts: FloatArray, seconds: FloatArray) -> "Pace":

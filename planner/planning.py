@@ -1,4 +1,4 @@
-"""From straggler probabilities and a budget of bits to a whole plan, with the inputs checked."""
+"""Make a whole plan from straggler probabilities and a budget of bits, and check those inputs."""
 
 import math
 from collections.abc import Callable
@@ -16,7 +16,7 @@ from .sparsity import sparse_intervals
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """What each of k workers does with n partitions. Every array is in the order of `p`."""
+    """The bits, data and weight of each of k workers, over n partitions. Arrays are in the order of `p`."""
 
     p: FloatArray  # (k,) the probability of being late
     bits: IntArray  # (k,) bits a coordinate
@@ -59,27 +59,27 @@ def plan(
     allocator: str = "dp",
     noise: ArrayLike = 0.0,
 ) -> Plan:
-    """Choose the bit widths and shares that minimise the bound on the decoded gradient's variance.
+    """Choose the bits and shares that minimise the bound on the decoded gradient's variance.
 
     Args:
         p: each worker's probability of missing the deadline.
-        total_bits: the sum of the workers' widths, the paper's Z_tot.
+        total_bits: the sum of the workers' bits, the paper's Z_tot.
         partitions: how many parts the data is cut into.
-        variance: the codec's φ, its squared error over the squared norm, at a width that may be fractional.
-        widths: the widths that the codec offers.
+        variance: the codec's φ, its squared error over the squared norm, at bits that may be fractional.
+        widths: the numbers of bits that the codec offers.
         eta: the weight of quantization error against straggling: a number from 0 up, or "balanced".
         allocator: "dp", which is exact; "fast", the paper's Algorithm 1; or "greedy", "equal", "lagrangian".
         noise: the mini-batch noise ν/b, for all workers or for each. 0 is the paper's method.
 
     Raises:
-        PlanError: an input is out of range, or the codec's widths cannot add up to `total_bits`.
+        PlanError: an input is out of range, or the workers' bits cannot add up to `total_bits`.
 
     >>> result = plan([0.1, 0.5, 0.9], 9, 6, variance=lambda bits: 4.0**-bits, widths=range(1, 9))
     >>> result.bits, result.shares.round(2)
     (array([5, 3, 1]), array([0.89, 0.1 , 0.01]))
     """
-    p = _probabilities(p)
-    noise = _noise(noise, len(p))
+    p = _checked_p(p)
+    noise = _checked_noise(noise, len(p))
     _check_budget(total_bits, len(p), widths)
     if not isinstance(partitions, Integral) or partitions < 1:
         raise PlanError(f"partitions must be a whole number from 1 up, not {partitions!r}.")
@@ -114,17 +114,17 @@ def allocate(
     allocator: str = "dp",
     noise: ArrayLike = 0.0,
 ) -> IntArray:
-    """The widths alone: those that maximise Σ 1 / c_i and sum to `total_bits`. See `plan` for the arguments.
+    """The bits alone: those that maximise Σ 1 / c_i and sum to `total_bits`. See `plan` for the arguments.
 
     >>> allocate([0.3, 0.3], 6, variance=lambda bits: 4.0**-bits, widths=range(1, 9))
     array([3, 3])
     """
-    p = _probabilities(p)
+    p = _checked_p(p)
     _check_budget(total_bits, len(p), widths)
     if allocator not in ALLOCATORS:
         raise PlanError(f'unknown allocator "{allocator}". Choose one of {", ".join(ALLOCATORS)}.')
-    phi = _eta(eta) * _variances(variance, widths)  # (W,)
-    utilities = 1 / code.costs(p[:, None], phi, _noise(noise, len(p))[:, None])  # (k, W)
+    phi = _checked_eta(eta) * _variances(variance, widths)  # (W,)
+    utilities = 1 / code.costs(p[:, None], phi, _checked_noise(noise, len(p))[:, None])  # (k, W)
     return widths[0] + ALLOCATORS[allocator](utilities, int(total_bits) - len(p) * widths[0])
 
 
@@ -140,18 +140,18 @@ def resolve_eta(
     8.0
     """
     if eta != "balanced":
-        return _eta(eta)
+        return _checked_eta(eta)
     phi = variance(mean_bits)
-    return float(_probabilities(p).mean() / phi) if phi > 0 else 1.0
+    return float(_checked_p(p).mean() / phi) if phi > 0 else 1.0
 
 
-def _eta(eta: float | str) -> float:
+def _checked_eta(eta: float | str) -> float:
     if not isinstance(eta, Real) or not 0 <= float(eta) < math.inf:
         raise PlanError(f'eta must be "balanced" or a finite number from 0 up, not {eta!r}.')
     return float(eta)
 
 
-def _numbers(name: str, values: ArrayLike) -> FloatArray:
+def _float_array(name: str, values: ArrayLike) -> FloatArray:
     """A copy, so that a plan does not change when the caller's array does."""
     try:
         return np.array(values, dtype=np.float64)
@@ -159,32 +159,34 @@ def _numbers(name: str, values: ArrayLike) -> FloatArray:
         raise PlanError(f"{name} must hold numbers, not {values!r}.") from None
 
 
-def _probabilities(values: ArrayLike) -> FloatArray:
-    p = _numbers("p", values)
+def _checked_p(values: ArrayLike) -> FloatArray:
+    p = _float_array("p", values)
     if p.size == 0:
         raise PlanError("there are no workers to plan for: p is empty.")
     if p.ndim != 1:
         raise PlanError(f"p must be a flat list with one probability a worker, not of shape {p.shape}.")
-    if len(bad := np.flatnonzero(~((p >= 0) & (p <= 1)))):
+    bad = np.flatnonzero(~((p >= 0) & (p <= 1)))
+    if len(bad):
         raise PlanError(f"p must be from 0 to 1, but worker {bad[0] + 1} of {len(p)} has {p[bad[0]]}.")
     return p
 
 
-def _noise(values: ArrayLike, workers: int) -> FloatArray:
-    noise = _numbers("noise", values)
+def _checked_noise(values: ArrayLike, workers: int) -> FloatArray:
+    noise = _float_array("noise", values)
     if noise.shape not in [(), (workers,)]:
         raise PlanError(f"noise must be one number, or one a worker ({workers}), not of shape {noise.shape}.")
-    if len(bad := noise[~(np.isfinite(noise) & (noise >= 0))]):
+    bad = noise[~(np.isfinite(noise) & (noise >= 0))]
+    if len(bad):
         raise PlanError(f"noise must be a finite number from 0 up, not {bad[0]}.")
     return np.full(workers, noise)
 
 
 def _variances(variance: Callable[[float], float], widths: range) -> FloatArray:
-    phi = np.array([variance(width) for width in widths], dtype=np.float64)
-    if len(bad := np.flatnonzero(~(np.isfinite(phi) & (phi >= 0)))):
-        raise PlanError(
-            f"variance must be finite and from 0 up, but is {phi[bad[0]]} at {widths[bad[0]]} bits."
-        )
+    phi = np.array([variance(bits) for bits in widths], dtype=np.float64)
+    bad = np.flatnonzero(~(np.isfinite(phi) & (phi >= 0)))
+    if len(bad):
+        value, bits = phi[bad[0]], widths[bad[0]]
+        raise PlanError(f"variance must be finite and from 0 up, but is {value} at {bits} bits.")
     return phi
 
 
@@ -196,11 +198,11 @@ def _check_budget(total_bits: int, workers: int, widths: range) -> None:
     low, high = widths[0], widths[-1]
     if not workers * low <= total_bits <= workers * high:
         raise PlanError(
-            f"a total of {total_bits} bits is impossible for {workers} worker{'s' * (workers > 1)}: "
-            f"the codec takes {_span(low, high)} bits each, so the total must be "
-            f"{_span(workers * low, workers * high)}."
+            f"a total of {total_bits} bits is impossible for {workers} worker{'s' if workers > 1 else ''}: "
+            f"the codec takes {_describe_range(low, high)} bits each, so the total must be "
+            f"{_describe_range(workers * low, workers * high)}."
         )
 
 
-def _span(low: int, high: int) -> str:
+def _describe_range(low: int, high: int) -> str:
     return f"exactly {low}" if low == high else f"from {low} to {high}"

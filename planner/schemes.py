@@ -17,11 +17,13 @@ from .latency import BoolArray
 from .sparsity import sparse_intervals
 
 Decoder = Callable[[BoolArray, FloatArray], FloatArray]  # from who arrived, and p, to everyone's weight
-SWAPS = 50  # for each edge of a random graph
+SWAPS_PER_EDGE = 50  # to shuffle a random graph
 
 
 @dataclass(frozen=True)
 class Setting:
+    """The inputs from which a scheme builds its code, for k workers and n partitions."""
+
     p: FloatArray  # (k,)
     costs: FloatArray  # (k,)
     partitions: int
@@ -43,6 +45,8 @@ class Setting:
 
 @dataclass(frozen=True)
 class Code:
+    """A gradient code: the partitions that each worker holds, and how to weigh the answers."""
+
     alpha: FloatArray  # (k, n); a row of zeros gets no work
     decode: Decoder
 
@@ -119,15 +123,11 @@ def _regular_graph(vertices: int, edges: int, seed: int) -> IntArray:
     rng = np.random.default_rng(seed)
     ends = rng.permutation(vertices)[np.arange(2 * edges).reshape(edges, 2) % vertices]
     counts = Counter(map(frozenset, ends.tolist()))
-    for i, j, side in rng.integers((edges, edges, 2), size=(SWAPS * edges, 3)).tolist():
+    for i, j, side in rng.integers((edges, edges, 2), size=(SWAPS_PER_EDGE * edges, 3)).tolist():
         (a, b), (c, d) = ends[i].tolist(), ends[j, :: 1 - 2 * side].tolist()
         old, new = [frozenset((a, b)), frozenset((c, d))], [frozenset((a, d)), frozenset((c, b))]
-        if (
-            i != j
-            and a != d
-            and c != b
-            and sum(counts[edge] for edge in new) <= sum(counts[edge] - 1 for edge in old)
-        ):
+        adds_double_edge = sum(counts[edge] for edge in new) > sum(counts[edge] - 1 for edge in old)
+        if i != j and a != d and c != b and not adds_double_edge:
             ends[i], ends[j] = (a, d), (c, b)
             counts.subtract(old)
             counts.update(new)
@@ -152,6 +152,8 @@ def optimal(setting: Setting) -> Code:
 
 @dataclass(frozen=True)
 class Scheme:
+    """One choice of `coding.scheme`: how it builds its code, and what its plan takes into account."""
+
     build: Callable[[Setting], Code]
     allocates_bits: bool = False  # or else they are split equally
     counts_noise: bool = True  # in the costs, and so in an automatic deadline

@@ -7,9 +7,9 @@ members are neighbours, so all that is sought here is an order.
 
 import numpy as np
 
-from .code import ROUNDING, FloatArray, intervals
+from .code import ROUNDING_TOLERANCE, FloatArray, intervals
 
-MOST_SEARCHED = 12  # workers; the search is over all their subsets
+MAX_SEARCHED_WORKERS = 12  # the search is over all their subsets
 
 
 def sparse_intervals(shares: FloatArray, partitions: int) -> FloatArray:
@@ -21,31 +21,31 @@ def sparse_intervals(shares: FloatArray, partitions: int) -> FloatArray:
            [0. , 0.5]])
     """
     plain = intervals(shares, partitions)
-    order = _grouped(shares * partitions, ROUNDING * partitions)
+    order = _group_order(shares * partitions, ROUNDING_TOLERANCE * partitions)
     if order == sorted(order):
         return plain
     grouped = intervals(shares[order], partitions)[np.argsort(order)]
     return min(plain, grouped, key=np.count_nonzero)
 
 
-def _grouped(amounts: FloatArray, tolerance: float) -> list[int]:
-    """Taking out single workers and pairs never costs a group. The rest are searched if they are few."""
+def _group_order(amounts: FloatArray, tolerance: float) -> list[int]:
+    """Put groups of one or two workers first, which is always optimal. Search the rest if they are few."""
     whole = np.abs(amounts - amounts.round()) <= tolerance
-    order, parts = np.flatnonzero(whole).tolist(), amounts % 1
-    rising = sorted(np.flatnonzero(~whole).tolist(), key=lambda i: parts[i])
+    order, fractions = np.flatnonzero(whole).tolist(), amounts % 1
+    rising = sorted(np.flatnonzero(~whole).tolist(), key=lambda i: fractions[i])
     low, high = 0, len(rising) - 1
     while low < high:
-        excess = parts[rising[low]] + parts[rising[high]] - 1
+        excess = fractions[rising[low]] + fractions[rising[high]] - 1
         if abs(excess) <= tolerance:
             order += [rising[low], rising[high]]
         low, high = low + (excess <= tolerance), high - (excess >= -tolerance)
     rest = sorted(set(rising) - set(order))
-    if len(rest) <= MOST_SEARCHED:
-        rest = [rest[i] for i in _search(amounts[rest], tolerance)]
+    if len(rest) <= MAX_SEARCHED_WORKERS:
+        rest = [rest[i] for i in _search_order(amounts[rest], tolerance)]
     return [*order, *rest]
 
 
-def _search(amounts: FloatArray, tolerance: float) -> list[int]:
+def _search_order(amounts: FloatArray, tolerance: float) -> list[int]:
     """The order whose running sum is whole most often. A subset is a mask of bits."""
     sums = np.zeros(1)
     for amount in amounts:

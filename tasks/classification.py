@@ -12,19 +12,18 @@ from ..common.errors import InputError
 from ..common.fields import Count, Fraction, Word
 from .data import locate, locate_root, readable_batches
 from .findings import CheckedTask, Findings
-from .labelled_images import Photos, Stack, folder_splits, idx_splits
+from .labelled_images import ImageFiles, folder_splits, idx_splits
 from .weights import download_weights, load_matching, read_weights
 
-# torchvision's names for the model, and for its ImageNet weights.
-LARGE = {
-    "mobilenet_v3": ("mobilenet_v3_large", "MobileNet_V3_Large_Weights.DEFAULT"),
-    "resnet50": ("resnet50", "ResNet50_Weights.DEFAULT"),
-}
-IMAGENET_MEAN, IMAGENET_SPREAD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
+TORCHVISION_MODELS = {"mobilenet_v3": "mobilenet_v3_large", "resnet50": "resnet50"}
+WEIGHTS = {"mobilenet_v3": "MobileNet_V3_Large_Weights.DEFAULT", "resnet50": "ResNet50_Weights.DEFAULT"}
+IMAGENET_MEAN, IMAGENET_STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
 EVALUATION_BATCH = 64
 
 
 class Classification(CheckedTask):
+    """The task of classifying images, which come from IDX files or from a folder for each class."""
+
     def __init__(
         self,
         root: str,
@@ -39,31 +38,31 @@ class Classification(CheckedTask):
     ) -> None:
         self.root, self.kind, self.hidden, self.weights = locate_root(root), model, hidden, weights
         self.eval_samples, self.findings = eval_samples, Findings()
-        self.train: Any
-        self.val: Any
-        if splits := idx_splits(self.root, val_fraction):
+        self.large = model in TORCHVISION_MODELS
+        splits = idx_splits(self.root, val_fraction)
+        if splits:
             if augment:
                 raise InputError("task.augment is for folders of images, and task.root holds IDX files.")
             self.classes, self.train, self.val = splits
             if sort:
-                self.train = Stack(*self.train[self.train.labels.argsort(stable=True)])
+                self.train = self.train.subset(self.train.labels.argsort(stable=True))
             channels, height, width = self.train[0][0].shape
         else:
             self.classes, train, val = folder_splits(self.root, val_fraction, self.findings)
             channels = 3
-            height = width = image_size or (224 if model in LARGE else 32)
-            self.train = Photos(train, width, model in LARGE if augment is None else augment)
-            self.val = Photos(val, width, False)
+            height = width = image_size or (224 if self.large else 32)
+            self.train = ImageFiles(train, width, self.large if augment is None else augment)
+            self.val = ImageFiles(val, width, False)
             self.loader_threads = 4
-        self.shape = (3 if model in LARGE else channels, image_size or height, image_size or width)
+        self.shape = (3 if self.large else channels, image_size or height, image_size or width)
         self.findings.facts = {"classes": self.classes, "validation_samples": len(self.val)}
 
     def model(self) -> nn.Module:
         channels, height, width = self.shape
-        if self.kind in LARGE:
+        if self.large:
             from torchvision.models import get_model
 
-            large: nn.Module = get_model(LARGE[self.kind][0], num_classes=len(self.classes))
+            large: nn.Module = get_model(TORCHVISION_MODELS[self.kind], num_classes=len(self.classes))
             return large
         if self.kind == "mlp":
             sizes = [channels * height * width, *self.hidden]
@@ -80,13 +79,10 @@ class Classification(CheckedTask):
             return
         if self.weights.lower() != "imagenet":
             load_matching(model, read_weights(locate(self.weights, "weights", self.root)), self.weights)
-        elif self.kind in LARGE:
-            load_matching(model, download_weights(LARGE[self.kind][1]), LARGE[self.kind][1])
+        elif self.large:
+            load_matching(model, download_weights(WEIGHTS[self.kind]), WEIGHTS[self.kind])
         else:
             raise InputError(f'task.weights is "imagenet", and there are none for the model "{self.kind}".')
-
-    def dataset(self) -> Any:
-        return self.train
 
     def collate(self, samples: Any) -> Any:
         return samples if isinstance(samples, tuple) else super().collate(samples)
@@ -95,11 +91,9 @@ class Classification(CheckedTask):
         x = images.float() / 255
         if x.shape[2:] != self.shape[1:]:
             x = functional.interpolate(x, self.shape[1:], mode="bilinear")
-        if self.kind in LARGE:
-            mean, spread = (
-                x.new_tensor(values)[:, None, None] for values in (IMAGENET_MEAN, IMAGENET_SPREAD)
-            )
-            x = (x - mean) / spread  # which also turns one grey channel into three
+        if self.large:
+            mean, std = x.new_tensor([IMAGENET_MEAN, IMAGENET_STD])[:, :, None, None]
+            x = (x - mean) / std  # which also turns one grey channel into three
         logits: torch.Tensor = model(x)
         return logits
 
@@ -108,15 +102,10 @@ class Classification(CheckedTask):
 
     def evaluate(self, model: nn.Module) -> dict[str, float | None]:
         device = next(model.parameters()).device
-        count = right = loss = 0.0
+        count = correct = loss = 0.0
         for samples in readable_batches(self.val, self.eval_samples, EVALUATION_BATCH):
             images, labels = (part.to(device) for part in self.collate(samples))
             logits = self._logits(model, images)
-            count, right = count + len(labels), right + float((logits.argmax(1) == labels).sum())
+            count, correct = count + len(labels), correct + float((logits.argmax(1) == labels).sum())
             loss += float(functional.cross_entropy(logits, labels, reduction="sum"))
-        return {"accuracy": right / count, "loss": loss / count} if count else {}
-
-    def read_everything(self) -> None:
-        for photos in (self.train, self.val):
-            if isinstance(photos, Photos):
-                self.findings.try_each(photos.__getitem__, range(len(photos)))
+        return {"accuracy": correct / count, "loss": loss / count} if count else {}

@@ -20,7 +20,7 @@ SUFFIXES = {".txt", ".text", ".md", ".raw", ".tokens"}
 
 @dataclass
 class Windows:
-    """Each sample is `context` + 1 tokens, and the next starts at its last."""
+    """A data set of runs of `context` + 1 tokens. Each starts at the last token of the one before."""
 
     tokens: Tokens
     context: int
@@ -68,9 +68,8 @@ def read_corpus(
             return tokens(files), tokens(val)
     else:
         for path in (path for name in VALIDATION_NAMES for path in splits.get(name, [])):
-            findings.note(
-                "files named for validation, but trained on", str(path), advice='Name the rest "train".'
-            )
+            advice = 'Name the rest "train".'
+            findings.note("files named for validation, but trained on", str(path), advice=advice)
     whole = tokens(files)
     cut = len(whole) - round(val_fraction * len(whole))
     return whole[:cut], whole[cut:]

@@ -14,16 +14,16 @@ import numpy as np
 
 from ..common.errors import InputError
 
-VALIDATION_NAMES = ("val", "valid", "validation", "dev", "eval", "test", "testing")  # the most wanted first
-CLUTTER = ("__macosx", "thumbs.db", "desktop.ini", "@eadir")
+VALIDATION_NAMES = ("val", "valid", "validation", "dev", "eval", "test", "testing")  # the limit wanted first
+SYSTEM_FILES = ("__macosx", "thumbs.db", "desktop.ini", "@eadir")
 
 
 class Unreadable(InputError, OSError):
-    """One file cannot be used. As an OSError, it costs a run that sample and no more."""
+    """The error for one file that cannot be used. It is an OSError, so a run skips just that sample."""
 
 
 class Augmented(ABC):
-    """A data set that takes a generator for each sample, so that threads cannot disturb its randomness."""
+    """A data set of image files, augmented with a generator for each sample so that threads share none."""
 
     @abstractmethod
     def draw(self, index: int, rng: np.random.Generator | None) -> Any:
@@ -39,14 +39,12 @@ def locate(written: str, key: str, base: Path | None = None) -> Path:
     for path in [*(base / form for form in forms if base), *forms]:
         if written and os.path.exists(path):
             return path
-    places = f"in {base} or " * bool(base) + f"in {os.getcwd()}"
-    raise InputError(
-        f'task.{key} "{written}" does not exist' + ("." if forms[0].is_absolute() else f" {places}.")
-    )
+    places = f" in {base} or in {os.getcwd()}" if base else f" in {os.getcwd()}"
+    raise InputError(f'task.{key} "{written}" does not exist{"" if forms[0].is_absolute() else places}.')
 
 
 def split_named(name: str) -> str:
-    """ "train", one of VALIDATION_NAMES, or nothing.
+    """The split that a file or folder is named for: "train", one of VALIDATION_NAMES, or "".
 
     >>> [split_named(name) for name in ("seg_Training2", "wiki.valid.raw", "contest")]
     ['train', 'valid', '']
@@ -57,32 +55,32 @@ def split_named(name: str) -> str:
 
 def locate_root(written: str, advice: str = "") -> Path:
     """A folder, past any that hold nothing but one folder, as unpacking an archive leaves them."""
-    if not (root := locate(written, "root")).is_dir():
+    root = locate(written, "root")
+    if not root.is_dir():
         raise InputError(f"task.root {written} must be a folder{advice}.")
     for _ in range(3):
-        if len(inside := entries(root)) != 1 or not inside[0].is_dir() or split_named(inside[0].name):
+        inside = entries(root)
+        if len(inside) != 1 or not inside[0].is_dir() or split_named(inside[0].name):
             break
         root = inside[0]
     return root
 
 
 def canonical(name: str) -> str:
-    """macOS spells an accented letter as two characters, and other systems as one."""
+    """Normalise a name: macOS spells an accented letter as two characters, and other systems as one."""
     return unicodedata.normalize("NFC", name)
 
 
-def _is_clutter(name: str) -> bool:
-    return name.startswith(".") or name.lower() in CLUTTER
-
-
 def entries(folder: Path) -> list[Path]:
-    """In the same order on every system, and without what file managers leave behind."""
-    return sorted((p for p in folder.iterdir() if not _is_clutter(p.name)), key=lambda p: canonical(p.name))
+    """List a folder in the same order on every system, without hidden files and those of file managers."""
+    kept = [p for p in folder.iterdir() if not p.name.startswith(".") and p.name.lower() not in SYSTEM_FILES]
+    return sorted(kept, key=lambda p: canonical(p.name))
 
 
 def walk(folder: Path, above: frozenset[str] = frozenset()) -> Iterator[Path]:
     """Every file below a folder. Links are followed, but not in circles."""
-    if (real := os.path.realpath(folder)) not in above:
+    real = os.path.realpath(folder)
+    if real not in above:
         for path in entries(folder):
             yield from walk(path, above | {real}) if path.is_dir() else [path]
 
@@ -90,13 +88,13 @@ def walk(folder: Path, above: frozenset[str] = frozenset()) -> Iterator[Path]:
 def hold_out(names: Sequence[str], fraction: float) -> tuple[list[int], list[int]]:
     """Training and validation indices. They depend on the names alone, not on the seed or the machine."""
     order = sorted(range(len(names)), key=lambda i: zlib.crc32(canonical(names[i]).encode(errors="replace")))
-    count = min(max(round(fraction * len(names)), fraction > 0), len(names) - 1)
+    count = min(max(round(fraction * len(names)), 1 if fraction > 0 else 0), len(names) - 1)
     return sorted(order[count:]), sorted(order[:count])
 
 
-def readable_batches(dataset: Any, most: int | None, size: int) -> Iterator[list[Any]]:
-    """For evaluation: up to `most` evenly spaced samples in batches, without those that cannot be read."""
-    count = min(most or len(dataset), len(dataset))
+def readable_batches(dataset: Any, limit: int | None, size: int) -> Iterator[list[Any]]:
+    """For evaluation: up to `limit` evenly spaced samples in batches, without those that cannot be read."""
+    count = min(limit or len(dataset), len(dataset))
     read = 0
     for start in range(0, count, size):
         batch = []

@@ -15,6 +15,8 @@ from .task import Task
 
 
 class Digits(Task):
+    """The task of classifying the digits with a network of one hidden layer."""
+
     def __init__(self, hidden: Count = 256) -> None:
         self.hidden = hidden
         digits = load_digits()

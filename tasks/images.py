@@ -28,7 +28,7 @@ def _upright_size(image: Image.Image) -> Size:
 
 
 def image_size(path: Path) -> Size:
-    """From the header alone."""
+    """The upright size, read from the header alone."""
     try:
         with Image.open(path, formats=FORMATS) as image:
             return _upright_size(image)
@@ -67,10 +67,10 @@ def to_tensor(image: Image.Image) -> torch.Tensor:
 
 
 def random_crop(
-    size: Size, rng: np.random.Generator, *, least_area: float, most_stretch: float
+    size: Size, rng: np.random.Generator, *, min_area: float, max_stretch: float
 ) -> tuple[int, int, int, int]:
-    """Left, top, right, bottom."""
-    area, stretch = rng.uniform(least_area, 1), most_stretch ** rng.uniform(-1, 1)
+    """Return the left, top, right and bottom of a random window. `min_area` is a fraction of the image."""
+    area, stretch = rng.uniform(min_area, 1), max_stretch ** rng.uniform(-1, 1)
     width = min(size[0], max(1, round(size[0] * math.sqrt(area * stretch))))
     height = min(size[1], max(1, round(size[1] * math.sqrt(area / stretch))))
     left, top = int(rng.integers(size[0] - width + 1)), int(rng.integers(size[1] - height + 1))

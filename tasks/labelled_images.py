@@ -11,14 +11,16 @@ from PIL import Image, ImageOps
 from ..common.errors import InputError
 from .data import VALIDATION_NAMES, Augmented, canonical, entries, hold_out, split_named, walk
 from .findings import Findings
-from .idx import find_idx
+from .idx import ImageTensors, find_idx
 from .images import SUFFIXES, open_rgb, random_crop, to_tensor
 
-Files = list[tuple[Path, str]]  # with the name of its class
+ClassByFile = dict[Path, str]
 
 
 @dataclass
-class Photos(Augmented):
+class ImageFiles(Augmented):
+    """A data set of labelled image files, each read when asked for and fitted to a square of `size`."""
+
     files: Sequence[tuple[Path, int]]
     size: int
     augment: bool
@@ -30,40 +32,23 @@ class Photos(Augmented):
         path, label = self.files[index]
         image, size = open_rgb(path), (self.size, self.size)
         if rng and self.augment:
-            image = image.crop(random_crop(image.size, rng, least_area=0.25, most_stretch=4 / 3))
+            image = image.crop(random_crop(image.size, rng, min_area=0.25, max_stretch=4 / 3))
             image = ImageOps.mirror(image) if rng.random() < 0.5 else image
         return to_tensor(ImageOps.fit(image, size, Image.Resampling.BILINEAR)), label
 
 
-@dataclass
-class Stack:
-    """Images that are all in memory, so that a batch is one indexing operation."""
-
-    images: torch.Tensor
-    labels: torch.Tensor
-
-    def __len__(self) -> int:
-        return len(self.labels)
-
-    def __getitem__(self, index: int | torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-        return self.images[index], self.labels[index]
-
-    def __getitems__(self, indices: list[int]) -> tuple[torch.Tensor, torch.Tensor]:
-        """A tuple, and not a list of samples: the task's `collate` lets it through."""
-        chosen = torch.from_numpy(np.array(indices))
-        return self.images.index_select(0, chosen), self.labels.index_select(0, chosen)
-
-
-def idx_splits(root: Path, val_fraction: float) -> tuple[list[str], Stack, Stack] | None:
-    if not (train := find_idx(root, "train")):
+def idx_splits(root: Path, val_fraction: float) -> tuple[list[str], ImageTensors, ImageTensors] | None:
+    """The classes, the training images and the validation images, or None if there are no IDX files."""
+    train = find_idx(root, "train")
+    if train is None:
         return None
-    if not (val := find_idx(root, "t10k|test|val")):
-        kept, held = hold_out([str(i) for i in range(len(train[1]))], val_fraction)
-        train, val = (train[0][kept], train[1][kept]), (train[0][held], train[1][held])
-    if train[0].shape[1:] != val[0].shape[1:]:
+    val = find_idx(root, "t10k|test|val")
+    if val is None:
+        train, val = map(train.subset, hold_out([str(i) for i in range(len(train))], val_fraction))
+    if train.images.shape[1:] != val.images.shape[1:]:
         raise InputError(f"{root}: the training and the test images differ in size.")
-    count = int(torch.cat([train[1], val[1]]).max()) + 1
-    return [str(label) for label in range(count)], Stack(*train), Stack(*val)
+    count = int(torch.cat([train.labels, val.labels]).max()) + 1
+    return [str(label) for label in range(count)], train, val
 
 
 def folder_splits(
@@ -76,35 +61,32 @@ def folder_splits(
         is_split = any(inner.is_dir() for inner in entries(path))
         splits.setdefault(split_named(path.name) if is_split else "", []).append(path)
     if len(splits.get("train", [])) > 1:
-        raise InputError(
-            f"{root} has several training folders: {', '.join(p.name for p in splits['train'])}."
-        )
-    train_folder = splits["train"][0] if "train" in splits else None
-    train = _by_class(train_folder or root, findings)
-    classes = sorted({name for _, name in train})
+        names = ", ".join(path.name for path in splits["train"])
+        raise InputError(f"{root} has several training folders: {names}.")
+    folder = splits["train"][0] if "train" in splits else root
+    train = _by_class(folder, findings)
+    classes = sorted(set(train.values()))
     if len(classes) < 2 or all(map(split_named, classes)):
-        raise InputError(
-            f"{train_folder or root} holds neither IDX files nor a folder of images for each class."
-        )
-    val: Files = []
-    for folder in (f for name in VALIDATION_NAMES for f in splits.get(name, []) if train_folder):
-        val = val or _by_class(folder, findings)
-    for folder in splits.get("", []) if train_folder and not val else []:
-        findings.note("folders that are no split of classes, left out", str(folder))
-    if not val:
-        kept, held = hold_out([f"{name}/{path.name}" for path, name in train], val_fraction)
-        train, val = [train[i] for i in kept], [train[i] for i in held]
+        raise InputError(f"{folder} holds neither IDX files nor a folder of images for each class.")
+    val: ClassByFile = {}
+    if "train" in splits:
+        for candidate in (path for name in VALIDATION_NAMES for path in splits.get(name, [])):
+            val = val or _by_class(candidate, findings)
+        for other in [] if val else splits.get("", []):
+            findings.note("folders that are no split of classes, left out", str(other))
     labels = {name: label for label, name in enumerate(classes)}
-    for name in sorted({name for _, name in val} - labels.keys()):
-        findings.note(
-            "validation classes that training lacks", name, fatal=True, advice="Rename or remove them."
-        )
-    known = [(path, labels[name]) for path, name in val if name in labels]
-    return classes, [(path, labels[name]) for path, name in train], known
+    labelled = [(path, labels[name]) for path, name in train.items()]
+    if not val:
+        kept, held = hold_out([f"{name}/{path.name}" for path, name in train.items()], val_fraction)
+        return classes, [labelled[i] for i in kept], [labelled[i] for i in held]
+    for name in sorted(set(val.values()) - labels.keys()):
+        advice = "Rename or remove them."
+        findings.note("validation classes that training lacks", name, fatal=True, advice=advice)
+    return classes, labelled, [(path, labels[name]) for path, name in val.items() if name in labels]
 
 
-def _by_class(folder: Path, findings: Findings) -> Files:
-    files: Files = []
+def _by_class(folder: Path, findings: Findings) -> ClassByFile:
+    files: ClassByFile = {}
     for entry in entries(folder):
         if not entry.is_dir():
             if entry.suffix.lower() in SUFFIXES:
@@ -113,7 +95,7 @@ def _by_class(folder: Path, findings: Findings) -> Files:
         before = len(files)
         for path in walk(entry):
             if path.suffix.lower() in SUFFIXES:
-                files.append((path, canonical(entry.name)))
+                files[path] = canonical(entry.name)
             else:
                 findings.note("files of no known image type, left out", str(path))
         if len(files) == before:

@@ -1,4 +1,4 @@
-"""From a name and options to a task, with errors that say what is wrong with the user's code."""
+"""Build a task from its name and options, with errors that say what is wrong with the user's code."""
 
 import importlib
 import inspect
@@ -42,7 +42,7 @@ def explain(error: BaseException) -> str:
 
 @contextmanager
 def users_code(what: str) -> Iterator[None]:
-    """A failure while the task is being set up is bad input, not a fault of ours."""
+    """Turn an exception from the user's task, while it is being set up, into an InputError."""
     try:
         yield
     except (InputError, RunError):
@@ -80,8 +80,8 @@ def _checked(key: str, value: object, annotation: Any) -> object:
 
 
 def load_task(name: str, options: Mapping[str, Any]) -> Task:
-    kind = find_task(name)
-    parameters = inspect.signature(kind).parameters
+    task_class = find_task(name)
+    parameters = inspect.signature(task_class).parameters
     if not any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
         for key in sorted(options.keys() - parameters.keys()):
             raise InputError(f'unknown key "task.{key}" for the task "{name}". {suggestion(key, parameters)}')
@@ -92,4 +92,4 @@ def load_task(name: str, options: Mapping[str, Any]) -> Task:
     if is_built_in(name):
         options = {key: _checked(key, value, parameters[key].annotation) for key, value in options.items()}
     with users_code(f'task "{name}": its constructor'):
-        return kind(**options)
+        return task_class(**options)

@@ -22,23 +22,26 @@ try:
 except ImportError:
     raise InputError('the task "text" needs the transformers library: pip install transformers') from None
 
-SIZES = {  # layers, width, heads, context
-    "tiny": (2, 64, 4, 64),
-    "mini": (4, 128, 4, 128),
-    "small": (6, 384, 6, 256),
-    "gpt2": (12, 768, 12, 1024),
+SIZES = {
+    "tiny": {"n_layer": 2, "n_embd": 64, "n_head": 4, "n_positions": 64},
+    "mini": {"n_layer": 4, "n_embd": 128, "n_head": 4, "n_positions": 128},
+    "small": {"n_layer": 6, "n_embd": 384, "n_head": 6, "n_positions": 256},
+    "gpt2": {"n_layer": 12, "n_embd": 768, "n_head": 12, "n_positions": 1024},
 }
+NO_SPECIAL_TOKENS = {"bos_token_id": None, "eos_token_id": None}
 GPT2_VOCABULARY = 50257
 # What is taken from a checkpoint's config.json. Other keys there can make transformers fetch and run code.
-ARCHITECTURE = (
+ARCHITECTURE_KEYS = (
     *("vocab_size", "n_positions", "n_embd", "n_layer", "n_head", "n_inner", "activation_function"),
     *("layer_norm_epsilon", "scale_attn_weights", "scale_attn_by_inverse_layer_idx", "tie_word_embeddings"),
 )
-PIECE = 2**18  # characters that the tokenizer takes at once
+TOKENIZER_CHUNK = 2**18  # characters that the tokenizer takes at once
 EVALUATION_TOKENS = 2048  # in a batch
 
 
 class Text(CheckedTask):
+    """The task of predicting the next token of text files, with a GPT-2."""
+
     def __init__(
         self,
         root: str,
@@ -62,23 +65,14 @@ class Text(CheckedTask):
         if self.checkpoint:
             self.config = _checkpoint_config(self.checkpoint, vocabulary, context, self.tokenizer is not None)
         else:
-            layers, width, heads, usual = SIZES[model or "tiny"]
-            self.config = transformers.GPT2Config(
-                vocab_size=max(vocabulary, GPT2_VOCABULARY if model == "gpt2" else 0),
-                n_positions=max(usual, context or 0),
-                n_layer=layers,
-                n_embd=width,
-                n_head=heads,
-                bos_token_id=None,
-                eos_token_id=None,
-            )
-        self.config.update(
-            {"resid_pdrop": dropout, "embd_pdrop": dropout, "attn_pdrop": dropout, "use_cache": False}
-        )
+            self.config = transformers.GPT2Config(**SIZES[model or "tiny"], **NO_SPECIAL_TOKENS)
+            self.config.vocab_size = max(vocabulary, GPT2_VOCABULARY if model == "gpt2" else 0)
+            self.config.n_positions = max(self.config.n_positions, context or 0)
+        self.config.resid_pdrop = self.config.embd_pdrop = self.config.attn_pdrop = dropout
+        self.config.use_cache = False
 
-        train, val = read_corpus(
-            path, self._encode if self.tokenizer else as_bytes, val_fraction, self.findings
-        )
+        encode = self._encode if self.tokenizer else as_bytes
+        train, val = read_corpus(path, encode, val_fraction, self.findings)
         context = context or self.config.n_positions
         self.train, self.val = Windows(train, context), Windows(val, max(1, min(context, len(val) - 1)))
         if not len(self.train):
@@ -93,7 +87,7 @@ class Text(CheckedTask):
         assert self.tokenizer
         parts, start = [np.empty(0, np.int32)], 0
         while start < len(text):
-            end = text.find("\n", start + PIECE) + 1 or len(text)
+            end = text.find("\n", start + TOKENIZER_CHUNK) + 1 or len(text)
             ids = self.tokenizer(text[start:end], add_special_tokens=False, verbose=False)["input_ids"]
             parts.append(np.array(ids, np.int32))
             start = end
@@ -104,30 +98,24 @@ class Text(CheckedTask):
         return model
 
     def initialize(self, model: nn.Module) -> None:
-        if not self.checkpoint:
+        folder = self.checkpoint
+        if not folder:
             return
-        files = sorted(self.checkpoint.glob("*.safetensors")) or sorted(
-            self.checkpoint.glob("pytorch_model*.bin")
-        )
+        files = sorted(folder.glob("*.safetensors")) or sorted(folder.glob("pytorch_model*.bin"))
         if not files:
-            raise InputError(
-                f"task.checkpoint {self.checkpoint} has no model.safetensors or pytorch_model.bin."
-            )
+            raise InputError(f"task.checkpoint {folder} has no model.safetensors or pytorch_model.bin.")
         tensors = {
             name if name.startswith(("transformer.", "lm_head.")) else f"transformer.{name}": tensor
             for file in files
             for name, tensor in read_weights(file).items()
             if not name.endswith((".attn.bias", ".attn.masked_bias"))  # masks, which old versions saved
         }
-        if embedding := [tensors[n] for n in ("transformer.wte.weight", "lm_head.weight") if n in tensors]:
-            tensors = {"transformer.wte.weight": embedding[0], "lm_head.weight": embedding[0]} | tensors
-        if fresh := load_matching(model, tensors, str(self.checkpoint)):
-            raise InputError(
-                f'task.checkpoint {self.checkpoint} lacks {len(fresh)} tensors, such as "{fresh[0]}".'
-            )
-
-    def dataset(self) -> Windows:
-        return self.train
+        embedding = tensors.get("transformer.wte.weight", tensors.get("lm_head.weight"))
+        if embedding is not None:  # the two are tied, so a file may hold only one
+            tensors = {"transformer.wte.weight": embedding, "lm_head.weight": embedding} | tensors
+        fresh = load_matching(model, tensors, str(folder))
+        if fresh:
+            raise InputError(f'task.checkpoint {folder} lacks {len(fresh)} tensors, such as "{fresh[0]}".')
 
     def loss(self, model: nn.Module, batch: torch.Tensor) -> torch.Tensor:
         logits = model(input_ids=batch[:, :-1]).logits
@@ -135,15 +123,11 @@ class Text(CheckedTask):
 
     def evaluate(self, model: nn.Module) -> dict[str, float | None]:
         device, total, count = next(model.parameters()).device, 0.0, 0
-        for samples in readable_batches(
-            self.val, self.eval_samples, max(1, EVALUATION_TOKENS // self.val.context)
-        ):
+        batch_size = max(1, EVALUATION_TOKENS // self.val.context)
+        for samples in readable_batches(self.val, self.eval_samples, batch_size):
             total += float(self.loss(model, torch.stack(samples).to(device))) * len(samples)
             count += len(samples)
         return {"loss": total / count, "perplexity": math.exp(min(total / count, 700))} if count else {}
-
-    def read_everything(self) -> None:
-        """The constructor has."""
 
 
 def _tokenizer_in(checkpoint: Path | None) -> Path | None:
@@ -153,11 +137,10 @@ def _tokenizer_in(checkpoint: Path | None) -> Path | None:
 
 def _load_tokenizer(path: Path) -> Any:
     """Only from data files: never from the network, and never with code that comes with them."""
+    file = path if path.is_file() else path / "tokenizer.json"
     try:
-        if path.is_file() or (path / "tokenizer.json").is_file():
-            return transformers.PreTrainedTokenizerFast(
-                tokenizer_file=str(path if path.is_file() else path / "tokenizer.json")
-            )
+        if file.is_file():
+            return transformers.PreTrainedTokenizerFast(tokenizer_file=str(file))
         if (path / "vocab.json").is_file() and (path / "merges.txt").is_file():
             return transformers.GPT2TokenizerFast.from_pretrained(path.resolve(), local_files_only=True)
     except Exception as error:
@@ -170,9 +153,8 @@ def _checkpoint_config(folder: Path, vocabulary: int, context: int | None, has_t
     values = read_json(path)
     if not isinstance(values, dict) or values.get("model_type", "gpt2") != "gpt2":
         raise InputError(f"{path} does not describe a GPT-2.")
-    config = transformers.GPT2Config(
-        **{key: values[key] for key in ARCHITECTURE if key in values}, bos_token_id=None, eos_token_id=None
-    )
+    architecture = {key: values[key] for key in ARCHITECTURE_KEYS if key in values}
+    config = transformers.GPT2Config(**architecture, **NO_SPECIAL_TOKENS)
     if config.vocab_size < vocabulary or (config.vocab_size != vocabulary and not has_tokenizer):
         raise InputError(
             f"{path} is for {config.vocab_size:,} tokens, not {vocabulary:,}. Give its task.tokenizer."

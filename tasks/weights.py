@@ -1,4 +1,4 @@
-"""Starting weights, from a local file or torchvision's download. Only the master comes here."""
+"""Load starting weights, from a local file or torchvision's download. Only the master does this."""
 
 import logging
 import pickle
@@ -53,22 +53,18 @@ def download_weights(name: str) -> Tensors:
 
 def load_matching(model: nn.Module, tensors: Tensors, source: str) -> list[str]:
     """Load what fits by name and shape, and return what stays as it was: a head for other classes, say."""
-    own = {name: tensor for name, tensor in model.state_dict().items() if "num_batches_tracked" not in name}
+    shapes = {name: t.shape for name, t in model.state_dict().items() if "num_batches_tracked" not in name}
     offered = [name for name in tensors if "num_batches_tracked" not in name]
-    fitting = {
-        name: tensors[name] for name in offered if name in own and own[name].shape == tensors[name].shape
-    }
-    strangers = [name for name in offered if name not in own]
-    if len(fitting) <= len(offered) / 2 or len(strangers) > len(offered) / 10:
-        example = f', such as "{(strangers or sorted(set(offered) - fitting.keys()))[0]}"' if offered else ""
+    unknown = [name for name in offered if name not in shapes]
+    fitting = {name: tensors[name] for name in offered if shapes.get(name) == tensors[name].shape}
+    if len(fitting) <= len(offered) / 2 or len(unknown) > len(offered) / 10:
+        example = f', such as "{(unknown or sorted(set(offered) - fitting.keys()))[0]}"' if offered else ""
         misfits = f"{len(offered) - len(fitting)} of its {len(offered)} tensors do not fit"
         raise InputError(f"{source} is not for this task.model: {misfits}{example}.")
     model.load_state_dict(fitting, strict=False)
-    fresh = [name for name in own if name not in fitting]
+    fresh = [name for name in shapes if name not in fitting]
     rest = f"; {len(fresh)} start fresh, from {fresh[0]} on" if fresh else ""
     log.info("loaded %d tensors from %s%s", len(fitting), source, rest)
-    if strangers:
-        log.warning(
-            '%s has %d tensors that the model lacks, such as "%s"', source, len(strangers), strangers[0]
-        )
+    if unknown:
+        log.warning('%s has %d tensors that the model lacks, such as "%s"', source, len(unknown), unknown[0])
     return fresh

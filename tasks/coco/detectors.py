@@ -16,7 +16,7 @@ Name = Annotated[Literal["ssdlite", "fasterrcnn_mobilenet", "fasterrcnn_resnet50
 
 @dataclass(frozen=True)
 class Detector:
-    """torchvision's names for the model and for its weights."""
+    """One choice of `task.model`: torchvision's names for the model and for its two sets of weights."""
 
     builder: str
     coco: str
@@ -38,10 +38,10 @@ DETECTORS = {
 
 
 def build_detector(name: str, classes: int, image_size: int | None, frozen_norm: bool) -> nn.Module:
-    """Never with torchvision's `weights` arguments, which change the tail and the norm layers as well."""
-    sizes = (
-        {"min_size": image_size, "max_size": image_size * 5 // 3} if image_size and name != "ssdlite" else {}
-    )
+    """Build it untrained: torchvision's `weights` arguments would change the tail and norm layers too."""
+    sizes = {}
+    if image_size and name != "ssdlite":
+        sizes = {"min_size": image_size, "max_size": image_size * 5 // 3}
     model: nn.Module = get_model(
         DETECTORS[name].builder, weights=None, weights_backbone=None, num_classes=classes + 1, **sizes
     )
@@ -56,23 +56,20 @@ def build_detector(name: str, classes: int, image_size: int | None, frozen_norm:
 
 
 def as_detector_weights(name: str, tensors: Tensors) -> Tensors:
-    """A classifier's weights under its layers' names in the detector. Or a detector's, as named today."""
+    """Rename a classifier's or an older detector's weights to the names of this detector's layers."""
     if any(key.startswith("backbone.") for key in tensors):
-        return {_todays_name(key): value for key, value in tensors.items()}
-    return {
-        _place(name, key): value
-        for key, value in tensors.items()
-        if not key.startswith(("classifier.", "fc."))
-    }
+        return {_current_name(key): value for key, value in tensors.items()}
+    head = ("classifier.", "fc.")
+    return {_backbone_name(name, key): value for key, value in tensors.items() if not key.startswith(head)}
 
 
-def _todays_name(key: str) -> str:
+def _current_name(key: str) -> str:
     """torchvision's own COCO files are older than its renaming of these layers."""
     key = re.sub(r"(fpn\.(?:inner|layer)_blocks\.\d+)\.(weight|bias)$", r"\1.0.\2", key)
     return re.sub(r"^rpn\.head\.conv\.(weight|bias)$", r"rpn.head.conv.0.0.\1", key)
 
 
-def _place(name: str, key: str) -> str:
+def _backbone_name(name: str, key: str) -> str:
     match = re.fullmatch(r"features\.(\d+)\.(.*)", key)
     if name != "ssdlite" or not match:
         return f"backbone.body.{key.removeprefix('features.')}"

@@ -11,7 +11,7 @@ from ...common.errors import InputError
 from ..data import VALIDATION_NAMES, canonical, entries, split_named, walk
 from ..findings import Findings
 
-NOT_BOXES = ("captions", "person_keypoints", "panoptic", "stuff", "image_info", "notes.json")
+OTHER_JSON_PREFIXES = ("captions", "person_keypoints", "panoptic", "stuff", "image_info", "notes.json")
 
 
 def _split_of(path: Path) -> str:
@@ -23,15 +23,14 @@ def _split_of(path: Path) -> str:
 def find_annotations(
     root: Path, train: Path | None, val: Path | None, findings: Findings
 ) -> tuple[Path, Path | None]:
-    """The training file, and the validation file if there is one. Those that are given stand."""
+    """The training file, and the validation file if there is one. Given paths are kept."""
     given = {path.resolve() for path in (train, val) if path}
     by_split: dict[str, list[Path]] = {}
     for folder in (root, *(entry for entry in entries(root) if entry.is_dir())):
         for path in sorted(folder.glob("*.[jJ][sS][oO][nN]")):
-            if not path.name.lower().startswith((".", *NOT_BOXES)) and path.resolve() not in given:
-                by_split.setdefault(split_named(f"{path.stem} {folder.name * (folder != root)}"), []).append(
-                    path
-                )
+            if not path.name.lower().startswith((".", *OTHER_JSON_PREFIXES)) and path.resolve() not in given:
+                name = path.stem if folder == root else f"{path.stem} {folder.name}"
+                by_split.setdefault(split_named(name), []).append(path)
 
     def only(found: list[Path], key: str) -> Path | None:
         if len(found) > 1:
@@ -62,44 +61,25 @@ def base_name(name: str) -> str:
     return name.replace("\\", "/").rpartition("/")[2]
 
 
-def _loose(name: str) -> str:
+def _normalized(name: str) -> str:
     return canonical(unquote(name)).casefold()
 
 
-def find_image_folder(
-    annotations: Path, root: Path, names: Sequence[str], last_resorts: Sequence[Path]
-) -> Path:
+def find_image_folder(annotations: Path, root: Path, names: Sequence[str], fallbacks: Sequence[Path]) -> Path:
     """Of the usual places, the first that has the most of these files."""
-    split = _split_of(annotations)
-    tops = dict.fromkeys([annotations.parent, root])
-    folders = [
-        top / place
-        for top in tops
-        for place in (
-            split,
-            f"images/{split}",
-            f"{split}/images",
-            f"{split}_images",
-            f"images_{split}",
-            "images",
-        )
-    ]
+    split, beside = _split_of(annotations), annotations.parent
+    places = (split, f"images/{split}", f"{split}/images", f"{split}_images", f"images_{split}", "images")
+    usual = [top / place for top in (beside, root) for place in places if (top / place).is_dir()]
     # A split's own folder comes first: training and validation may use the same file names.
-    folders = [
-        folder
-        for folder in ([annotations.parent] * (annotations.parent != root) + folders)
-        if folder.is_dir()
-    ]
-    some = names[:: max(1, len(names) // 50)]
+    folders = usual if beside == root else [beside, *usual]
+    sample = names[:: max(1, len(names) // 50)]
 
     def hits(folder: Path) -> tuple[int, int]:
-        exact = sum(os.path.isfile(folder / relative) for name in some if (relative := _relative(name)))
-        return exact, sum(os.path.isfile(folder / base_name(name)) for name in some)
+        exact = sum(os.path.isfile(folder / relative) for name in sample if (relative := _relative(name)))
+        return exact, sum(os.path.isfile(folder / base_name(name)) for name in sample)
 
-    best = max([*folders, root, *last_resorts], key=hits)
-    return (
-        best if any(hits(best)) else next((f for f in folders if f != annotations.parent), annotations.parent)
-    )
+    best = max([*folders, root, *fallbacks], key=hits)
+    return best if any(hits(best)) else next((f for f in usual if f != beside), beside)
 
 
 def find_images(folder: Path, names: Sequence[str]) -> list[str | None]:
@@ -114,28 +94,25 @@ def find_images(folder: Path, names: Sequence[str]) -> list[str | None]:
         return found
     files = [str(path.relative_to(folder)) for path in walk(folder)]
     taken, slashed = set(found), [name.replace("\\", "/") for name in names]
-    for key in (_loose, lambda name: _loose(base_name(name))):
+    for key in (_normalized, lambda name: _normalized(base_name(name))):
         offered, wanted = Counter(map(key, files)), Counter(map(key, set(slashed)))
         unique = {key(f): f for f in files if offered[key(f)] == wanted[key(f)] == 1 and f not in taken}
         for i, name in enumerate(slashed):
-            if not found[i] and (file := unique.get(key(name))) and _ends_alike(name, file):
+            file = None if found[i] else unique.get(key(name))
+            if file and _ends_alike(name, file):
                 found[i] = file
     return found
 
 
 def _ends_alike(name: str, file: str) -> bool:
-    """cam1/7.png is not cam2/7.png, though either may be 7.png."""
-    return all(
-        a == b
-        for a, b in zip(
-            *(reversed(_loose(n).removeprefix("./").split("/")) for n in (name, file)), strict=False
-        )
-    )
+    """Whether one path is the end of the other: 7.png matches cam1/7.png, and cam2/7.png does not."""
+    name_parts, file_parts = (_normalized(path).removeprefix("./").split("/") for path in (name, file))
+    return all(a == b for a, b in zip(reversed(name_parts), reversed(file_parts), strict=False))
 
 
-def is_respelt(name: str, file: str) -> bool:
+def differs_only_in_spelling(name: str, file: str) -> bool:
     """Whether the name leads to the file, apart from its spelling."""
-    return _loose(_relative(name) or "") == _loose(file)
+    return _normalized(_relative(name) or "") == _normalized(file)
 
 
 def leaves_folder(name: str) -> bool:

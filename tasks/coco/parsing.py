@@ -1,4 +1,4 @@
-"""Read one COCO file into plain values, accepting any looseness whose meaning is plain."""
+"""Read one COCO file into plain values, accepting loose spellings such as "7" for the id 7."""
 
 import gc
 import math
@@ -12,21 +12,27 @@ from ..data import canonical
 from ..findings import Findings
 
 Id = int | str
-CROWD = dict.fromkeys(("0", "0.0", "false", "none", ""), False) | dict.fromkeys(("1", "1.0", "true"), True)
+ISCROWD = dict.fromkeys(("0", "0.0", "false", "none", ""), False) | dict.fromkeys(("1", "1.0", "true"), True)
 
 
 class Category(NamedTuple):
+    """One entry of the file's "categories". `parent` is its supercategory."""
+
     id: Id
     name: str
     parent: str
 
 
 class Picture(NamedTuple):
+    """One entry of the file's "images". `size` is None if the file does not give it."""
+
     name: str
     size: tuple[int, int] | None
 
 
 class Box(NamedTuple):
+    """One usable entry of the file's "annotations", in pixels."""
+
     picture: int  # an index into `pictures`
     category: Id
     x: float
@@ -40,6 +46,8 @@ class Box(NamedTuple):
 
 @dataclass(frozen=True)
 class CocoFile:
+    """The content of one annotation file. `malformed` counts the annotations that were dropped."""
+
     path: Path
     categories: list[Category]  # in the order of their ids
     pictures: list[Picture]
@@ -71,10 +79,10 @@ def _without_mask(item: dict[str, Any]) -> dict[str, Any]:
     """Outlines are most of a file, so they are dropped as it is read. One may stand in for a box."""
     outlines = item.pop("segmentation", None)
     if outlines and not item.get("bbox") and isinstance(outlines, list):
-        values = [
-            _number(v) for outline in outlines for v in (outline if isinstance(outline, list) else [outline])
-        ]
-        if (xs := values[0::2]) and len(ys := values[1::2]) == len(xs) and math.isfinite(sum(values)):
+        polygons = [outline if isinstance(outline, list) else [outline] for outline in outlines]
+        values = [_number(value) for polygon in polygons for value in polygon]
+        xs, ys = values[0::2], values[1::2]
+        if xs and len(xs) == len(ys) and math.isfinite(sum(values)):
             item["bbox"] = [min(xs), min(ys), max(xs) - min(xs), max(ys) - min(ys)]
     return item
 
@@ -99,18 +107,15 @@ def _items(path: Path, content: dict[str, Any], key: str) -> list[dict[str, Any]
 def _parse(path: Path, content: object, findings: Findings) -> CocoFile:
     if not isinstance(content, dict) or not content.get("images"):
         raise InputError(f'{path} is not a COCO file: it has no list of "images". Export the data as COCO.')
-    pictures, places = _pictures(path, _items(path, content, "images"))
+    pictures, index_by_id = _pictures(path, _items(path, content, "images"))
     annotations = _items(path, content, "annotations")
-    categories = _categories(path, _items(path, content, "categories") or _unnamed(annotations))
+    categories = _categories(path, _items(path, content, "categories") or _implied_categories(annotations))
     boxes = []
     for number, item in enumerate(annotations):
-        picture, category, bbox = (
-            places.get(_id(item.get("image_id"))),
-            _id(item.get("category_id")),
-            item.get("bbox"),
-        )
+        picture = index_by_id.get(_id(item.get("image_id")))
+        category, bbox = _id(item.get("category_id")), item.get("bbox")
         values = [_number(value) for value in bbox] if isinstance(bbox, list) else []
-        crowd = CROWD.get(str(item.get("iscrowd")).strip().lower())
+        crowd = ISCROWD.get(str(item.get("iscrowd")).strip().lower())
         if picture is None:
             fault = "an image that the file does not list"
         elif category is None or category not in categories:
@@ -121,7 +126,8 @@ def _parse(path: Path, content: object, findings: Findings) -> CocoFile:
             fault = "an iscrowd that is neither 0 nor 1"
         else:
             x, y, width, height = _upright(values, item.get("attributes"))
-            area = area if 0 < (area := _number(item.get("area"))) < math.inf else width * height
+            stated_area = _number(item.get("area"))
+            area = stated_area if 0 < stated_area < math.inf else width * height
             boxes.append(Box(picture, category, x, y, width, height, area, crowd, number))
             continue
         findings.note(f"{path}: dropped annotations with {fault}", f"annotations[{number}]")
@@ -142,36 +148,35 @@ def _upright(box: list[float], attributes: object) -> list[float]:
 
 def _pictures(path: Path, items: list[dict[str, Any]]) -> tuple[list[Picture], dict[Id | None, int]]:
     pictures: list[Picture] = []
-    places: dict[Id | None, int] = {}
+    index_by_id: dict[Id | None, int] = {}
     for number, item in enumerate(items):
         key, name = _id(item.get("id")), item.get("file_name") or item.get("filename") or item.get("coco_url")
         if key is None or not isinstance(name, str) or "\0" in name:
             raise InputError(f'{path}: images[{number}] needs an "id" and a "file_name".')
-        if key in places:
-            if pictures[places[key]].name != name.strip():
-                raise InputError(
-                    f'{path}: "{pictures[places[key]].name}" and "{name}" both have the image id {key}.'
-                )
+        if key in index_by_id:
+            earlier = pictures[index_by_id[key]].name
+            if earlier != name.strip():
+                raise InputError(f'{path}: "{earlier}" and "{name}" both have the image id {key}.')
             continue
         width, height = _number(item.get("width")), _number(item.get("height"))
         known = 1 <= width < 2**31 and 1 <= height < 2**31
-        places[key] = len(pictures)
+        index_by_id[key] = len(pictures)
         pictures.append(Picture(name.strip(), (round(width), round(height)) if known else None))
-    return pictures, places
+    return pictures, index_by_id
 
 
-def _unnamed(annotations: list[dict[str, Any]]) -> list[dict[str, Any]]:
+def _implied_categories(annotations: list[dict[str, Any]]) -> list[dict[str, Any]]:
     return [{"id": key} for key in {_id(item.get("category_id")) for item in annotations} - {None}]
 
 
 def _categories(path: Path, items: list[dict[str, Any]]) -> dict[Id, Category]:
     categories: dict[Id, Category] = {}
     for number, item in enumerate(items):
-        if (key := _id(item.get("id"))) is None:
+        key = _id(item.get("id"))
+        if key is None:
             raise InputError(f'{path}: categories[{number}] has no "id".')
         name, parent = (canonical(str(item.get(field) or "")).strip() for field in ("name", "supercategory"))
-        if categories.setdefault(key, Category(key, name or str(key), parent)).name != (name or str(key)):
-            raise InputError(
-                f'{path}: "{categories[key].name}" and "{name}" both have the category id {key}.'
-            )
+        first = categories.setdefault(key, Category(key, name or str(key), parent))
+        if first.name != (name or str(key)):
+            raise InputError(f'{path}: "{first.name}" and "{name}" both have the category id {key}.')
     return categories

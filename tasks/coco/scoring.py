@@ -12,15 +12,15 @@ from pycocotools.cocoeval import COCOeval
 
 from .split import Split
 
-MOST_DETECTIONS = 100  # for each image and class, as COCO has it; more if an image has more such boxes
+MAX_DETECTIONS = 100  # for each image and class, as COCO has it; more if an image has more such boxes
 
 
 def score(split: Split, detections: Mapping[int, Mapping[str, torch.Tensor]]) -> dict[str, float | None]:
     """`detections` has `boxes`, `labels` and `scores` by image index. A size that no box has scores None."""
-    truth, found, most = [], [], MOST_DETECTIONS
+    truth, found, max_detections = [], [], MAX_DETECTIONS
     for index, detected in detections.items():
         rows = split.boxes(index)
-        most = max(most, int(np.bincount(rows["label"], minlength=1).max()))
+        max_detections = max(max_detections, int(np.bincount(rows["label"], minlength=1).max()))
         truth += [
             _entry(index, row["label"], row["box"], area=float(row["area"]), iscrowd=int(row["crowd"]))
             for row in rows
@@ -29,15 +29,12 @@ def score(split: Split, detections: Mapping[int, Mapping[str, torch.Tensor]]) ->
         found += [_entry(index, label, box, score=value) for label, box, value in zip(*columns, strict=True)]
     labels = sorted({entry["category_id"] for entry in truth})
     with contextlib.redirect_stdout(io.StringIO()):  # it prints its progress
-        evaluation = COCOeval(
-            _indexed(truth, detections, labels), _indexed(found, detections, labels), "bbox"
-        )
-        evaluation.params.maxDets = [most]
+        expected, actual = _indexed(truth, detections, labels), _indexed(found, detections, labels)
+        evaluation = COCOeval(expected, actual, "bbox")
+        evaluation.params.maxDets = [max_detections]
         evaluation.evaluate()
         evaluation.accumulate()
-    precision = evaluation.eval["precision"][
-        ..., 0
-    ]  # (overlap, recall, class, size), −1 where there is no box
+    precision = evaluation.eval["precision"][..., 0]  # (overlap, recall, class, size); −1 if there is no box
     parts = {"AP": precision[..., 0], "AP50": precision[0, ..., 0], "AP75": precision[5, ..., 0]}
     parts |= {f"AP_{size}": precision[..., i] for i, size in enumerate(("small", "medium", "large"), start=1)}
     return {
@@ -49,13 +46,8 @@ def score(split: Split, detections: Mapping[int, Mapping[str, torch.Tensor]]) ->
 def _entry(image: int, label: int, box: Iterable[float], **more: float) -> dict[str, Any]:
     left, top, right, bottom = map(float, box)
     width, height = right - left, bottom - top
-    return {
-        "image_id": image,
-        "category_id": int(label),
-        "bbox": [left, top, width, height],
-        "area": width * height,
-        **more,
-    }
+    bbox = [left, top, width, height]
+    return {"image_id": image, "category_id": int(label), "bbox": bbox, "area": width * height, **more}
 
 
 def _indexed(entries: list[dict[str, Any]], images: Iterable[int], labels: list[int]) -> Any:

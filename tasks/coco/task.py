@@ -1,4 +1,4 @@
-"""The task itself: the keys under [task], and how the parts of this package fit together."""
+"""The `coco` task class, which takes the keys under [task] and joins the parts of this package."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -22,6 +22,8 @@ EVALUATION_BATCH = 4
 
 
 class Coco(CheckedTask):
+    """The task of detecting objects, with one of torchvision's detectors and annotations in COCO's format."""
+
     loader_threads = 4
 
     def __init__(
@@ -40,9 +42,8 @@ class Coco(CheckedTask):
         skip_missing: bool = False,
         eval_samples: Count | None = None,
     ) -> None:
-        self.root = (
-            locate_root(root, ", and a JSON file is task.train_annotations") if root is not None else None
-        )
+        advice = ", and a JSON file is task.train_annotations"
+        self.root = None if root is None else locate_root(root, advice)
         self.weights, self.eval_samples, self.skip_missing = weights, eval_samples, skip_missing
         self.findings = findings = Findings()
         train_path, val_path = self._annotation_paths(train_annotations, val_annotations)
@@ -58,10 +59,9 @@ class Coco(CheckedTask):
                 findings.note("validation files without boxes, replaced by held-out images", str(val_path))
                 val = None
             elif val.folder.resolve() == train.folder.resolve():
+                advice = "Check task.val_images."
                 for name in sorted({*train.files} & {*val.files}):
-                    findings.note(
-                        "images in both training and validation", name, advice="Check task.val_images."
-                    )
+                    findings.note("images in both training and validation", name, advice=advice)
         sources = {
             "training_from": f"{train_path}, with images in {train.folder}",
             "validation_from": f"{val_path}, with images in {val.folder}" if val else "held-out images",
@@ -96,15 +96,13 @@ class Coco(CheckedTask):
             raise InputError('the task "coco" needs task.root, or task.train_annotations.')
         return train_path, val_path
 
-    def _split(self, file: CocoFile, images: str | None, key: str, *last_resorts: Path) -> Split:
+    def _split(self, file: CocoFile, images: str | None, key: str, *fallbacks: Path) -> Split:
         if images:
             folder = locate(images, key, self.root)
         else:
             beside = file.path.parent
             root = self.root or (beside.parent if beside.name == "annotations" else beside)
-            folder = find_image_folder(
-                file.path, root, [picture.name for picture in file.pictures], last_resorts
-            )
+            folder = find_image_folder(file.path, root, [image.name for image in file.pictures], fallbacks)
         labels = labels_for(file, self.classes, self.findings)
         return build_split(file, folder, labels, self.findings, skip_missing=self.skip_missing)
 
@@ -121,28 +119,19 @@ class Coco(CheckedTask):
             tensors = read_weights(locate(self.weights, "weights", self.root))
         load_matching(model, as_detector_weights(name, tensors), f'task.weights "{self.weights}"')
 
-    def dataset(self) -> Samples:
-        return self.train
-
     def collate(self, samples: list[Any]) -> tuple[list[torch.Tensor], list[Target]]:
         return [image for image, _ in samples], [target for _, target in samples]
 
     def loss(self, model: nn.Module, batch: tuple[list[torch.Tensor], list[Target]]) -> torch.Tensor:
         images, targets = batch
-        return torch.stack(
-            [part.float() for part in model([image / 255 for image in images], targets).values()]
-        ).sum()
+        losses = model([image / 255 for image in images], targets)
+        return torch.stack([part.float() for part in losses.values()]).sum()
 
     def evaluate(self, model: nn.Module) -> dict[str, float | None]:
         device, detections = next(model.parameters()).device, {}
         for samples in readable_batches(self.val, self.eval_samples, EVALUATION_BATCH):
             images, targets = self.collate(samples)
-            for target, found in zip(
-                targets, model([image.to(device) / 255 for image in images]), strict=True
-            ):
+            outputs = model([image.to(device) / 255 for image in images])
+            for target, found in zip(targets, outputs, strict=True):
                 detections[int(target["index"])] = {key: value.cpu() for key, value in found.items()}
         return score(self.val.split, detections) if detections else {}
-
-    def read_everything(self) -> None:
-        for samples in (self.train, self.val):
-            self.findings.try_each(samples.__getitem__, range(len(samples)))

@@ -97,7 +97,7 @@ def test_threads_change_no_bit(monkeypatch):
     codec, x = get("rotated"), uneven(50, 2).ravel()[:-7]
     payload = codec.encode(x, 1.5, 0)
     decoded = codec.decode(payload)
-    monkeypatch.setattr(parallel, "FEWEST_BLOCKS", 4)
+    monkeypatch.setattr(parallel, "MIN_BLOCKS_PER_THREAD", 4)
     monkeypatch.setattr(parallel, "_threads", 3)
     assert parallel.over_blocks(lambda *span: span, 50) == [(0, 16), (16, 33), (33, 50)]
     assert codec.encode(x, 1.5, 0) == payload

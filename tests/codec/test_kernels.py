@@ -11,11 +11,11 @@ import numpy as np
 import pytest
 
 import gradcode.codec
-from gradcode.codec import NAMES, get, plain_kernels, qsgd_kernels, rotated_kernels, widths
+from gradcode.codec import NAMES, block_bits, get, plain_kernels, qsgd_kernels, rotated_kernels
 
 KERNELS = [
-    widths.share_bits,
-    widths.draw_widths,
+    block_bits.share_bits,
+    block_bits.round_bits,
     rotated_kernels.measure,
     rotated_kernels.encode,
     rotated_kernels.accumulate,

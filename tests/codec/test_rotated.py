@@ -1,4 +1,4 @@
-"""The rotated codec against a dense-matrix reading of docs/design/codecs.md, and published Lloyd-Max values."""
+"""The rotated codec against a dense-matrix reading of its docs, and published Lloyd-Max values."""
 
 import struct
 
