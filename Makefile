@@ -2,7 +2,7 @@ PYTHON ?= python3
 DATA ?= data
 BIN := .venv/bin
 
-.PHONY: demo paper test check install
+.PHONY: demo paper test test-slow check install
 
 demo: .venv/.demo  ## Train on handwritten digits with a master and four unequal workers
 	$(BIN)/gc-master demo
@@ -10,8 +10,11 @@ demo: .venv/.demo  ## Train on handwritten digits with a master and four unequal
 paper: install  ## Regenerate the paper's experiments, from the data sets in DATA
 	$(BIN)/python bench/paper.py --data "$(DATA)"
 
-test: install  ## Run the tests
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+test: install  ## Run most tests, in under five minutes
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "not slow"
+
+test-slow: install  ## Run the rest
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m slow
 
 check: install  ## Style, types, import layers and stale stubs
 	$(BIN)/ruff check .

@@ -39,6 +39,41 @@ def free_address():
         return f"127.0.0.1:{probe.getsockname()[1]}"
 
 
+class Witness:
+    """Notes where each module of gradcode comes from, in every process that is started with `env`.
+
+    gradcode is a namespace package, so one process can take its folders from several copies.
+    """
+
+    HOOK = """
+import sys
+
+class Witness:
+    @staticmethod
+    def find_spec(name, path=None, target=None):
+        if name.startswith("gradcode."):
+            for finder in sys.meta_path:
+                if finder is not Witness and (spec := finder.find_spec(name, path, target)):
+                    with open({notes!r}, "a") as notes:
+                        print(spec.origin, file=notes)
+                    return spec
+
+sys.meta_path.insert(0, Witness)
+"""
+
+    def __init__(self, folder, *path):
+        self._notes = folder / "imported"
+        folder.mkdir()
+        (folder / "sitecustomize.py").write_text(self.HOOK.format(notes=str(self._notes)))
+        self.env = {"PYTHONPATH": os.pathsep.join(map(str, [folder, *path]))}
+
+    def folders_from(self, copy):
+        """The folders of gradcode that were imported. Fails if any module came from outside `copy`."""
+        files = {Path(line) for line in self._notes.read_text().splitlines()}
+        assert {file for file in files if not file.is_relative_to(copy)} == set()
+        return {file.relative_to(copy).parts[0] for file in files}
+
+
 class Process:
     def __init__(self, command, cwd, env=None):
         self.command, self.log = [str(word) for word in command], ""
@@ -141,15 +176,16 @@ class Master(Process):
 
 
 class Cluster:
-    def __init__(self, folder):
+    def __init__(self, folder, master=(BIN / "gc-master",), worker=(BIN / "gc-worker",)):
         self.folder, self.processes = folder, []
+        self.master_program, self.worker_program = master, worker
 
     def run(self, program, *arguments, env=None, cwd=None):
         self.processes.append(Process([BIN / program, *arguments], cwd or self.folder, env))
         return self.processes[-1]
 
     def master(self, *settings, task="toys:Regression", listen="127.0.0.1:0", run="run", flags=(), env=None):
-        command = [BIN / "gc-master", "serve", "--listen", listen, "--run-dir", run, *flags]
+        command = [*self.master_program, "serve", "--listen", listen, "--run-dir", run, *flags]
         command += ["--metrics-listen", "127.0.0.1:0"]
         # Most tests wait for a round with certain workers, which a busy machine could get sidelined.
         for setting in (f"task.name={task}", "cluster.sideline=false", *settings):
@@ -159,7 +195,7 @@ class Cluster:
 
     def worker(self, address, name, *flags, task="toys:Regression", env=None):
         own = ["--task", task] if task else []
-        return self.run("gc-worker", "--master", address, "--name", name, *own, *flags, env=env)
+        return self.run(*self.worker_program, "--master", address, "--name", name, *own, *flags, env=env)
 
     def pair(self, *settings, task="toys:Regression", flags=(), worker_env=None):
         """A master and the worker "a", started side by side."""

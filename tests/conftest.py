@@ -1,5 +1,6 @@
 import os
 import shutil
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -31,3 +32,15 @@ def tool():
     """The path of a program that the tests do not bring themselves."""
     path = f"{BIN}{os.pathsep}{os.environ['PATH']}"
     return lambda name: shutil.which(name, path=path) or _lacking(f"{name} is not installed")
+
+
+@pytest.fixture(scope="session")
+def commit(tool):
+    """The full name of a commit of this checkout. A shallow clone or an unpacked archive may lack it."""
+
+    def find(name):
+        command = [tool("git"), "--git-dir", TESTS.parent / ".git", "rev-parse", "--verify", "--quiet"]
+        found = subprocess.run([*command, f"{name}^{{commit}}"], capture_output=True, text=True)
+        return found.stdout.strip() or _lacking(f"git finds no commit {name} in {TESTS.parent}")
+
+    return find

@@ -22,7 +22,9 @@ def anchors(page):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_resolve(page):
-    assert [(path, at) for path, at in links(page) if not path.exists() or (at and at not in anchors(path))] == []
+    assert [
+        (path, at) for path, at in links(page) if not path.exists() or (at and at not in anchors(path))
+    ] == []
 
 
 def test_the_readme_lists_every_page():
@@ -30,7 +32,9 @@ def test_the_readme_lists_every_page():
 
 
 def test_troubleshooting_quotes_real_messages():
-    folders = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["package-dir"].values()
+    folders = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"][
+        "package-dir"
+    ].values()
     source = "".join(path.read_text() for folder in folders for path in (ROOT / folder).rglob("*.py"))
     cells = re.findall(r"^\| (`.*?`) \|", (ROOT / "docs/guides/troubleshooting.md").read_text(), re.MULTILINE)
     quoted = re.findall(r"`(.*?)`", " ".join(cells))

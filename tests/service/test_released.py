@@ -1,0 +1,57 @@
+"""What every release was promised: its workers train with today's master, and its run folders resume."""
+
+import subprocess
+import sys
+from types import SimpleNamespace
+
+import pytest
+import torch
+from cluster import TESTS, Cluster, Witness
+from safetensors.torch import load_file
+
+RELEASES = {"ab09dc8": ("gradcode.server", "gradcode.worker")}  # the modules that its two programs are
+
+
+@pytest.fixture(params=RELEASES)
+def released(request, commit, tmp_path):
+    """A cluster whose programs, if started with `env`, are the release's own."""
+    source = tmp_path / "release/gradcode"
+    source.mkdir(parents=True)
+    archive = subprocess.check_output(["git", "-C", TESTS.parent, "archive", commit(request.param)])
+    subprocess.run(["tar", "-x", "-C", source], input=archive, check=True)
+    witness = Witness(tmp_path / "witness", source.parent, TESTS)
+    cluster = Cluster(tmp_path, *([sys.executable, "-m", module] for module in RELEASES[request.param]))
+    yield SimpleNamespace(cluster=cluster, env=witness.env)
+    cluster.close()
+    assert "worker" in witness.folders_from(source)
+
+
+def test_a_released_worker_trains_beside_todays(cluster, released):
+    master = cluster.master("train.rounds=150", "train.lr=0.01", "cluster.min_workers=2")
+    old = released.cluster.worker(master.address, "old", "--delay", "0.01,0", env=released.env)
+    new = cluster.worker(master.address, "new", "--delay", "0.01,0")
+    assert [process.wait() for process in (master, old, new)] == [0, 0, 0]
+    summary = master.summary()
+    assert all(worker["rounds"] - worker["missed"] > 50 for worker in summary["workers"].values())
+    assert set(summary["workers"]) == {"old", "new"}
+    assert summary["metrics"]["loss"] < master.rounds()[0]["loss"] / 4
+    assert "differs" not in master.log
+
+
+def test_a_released_run_folder_resumes(cluster, released):
+    master = released.cluster.master(
+        "train.rounds=40", "train.optimizer=adam", "train.lr=0.02", env=released.env
+    )
+    worker = released.cluster.worker(master.address, "a", env=released.env)
+    assert (master.wait(), worker.wait()) == (0, 0)
+    before = master.rounds()
+
+    master, worker = cluster.pair("train.rounds=50", "train.optimizer=adam", "train.lr=0.02")
+    assert (master.wait(), worker.wait()) == (0, 0)
+    assert "resuming after round 40" in master.log
+    rounds = master.rounds()
+    assert rounds[:40] == before and [record["round"] for record in rounds] == list(range(1, 51))
+    assert rounds[40]["loss"] < rounds[0]["loss"] / 3
+    saved = load_file(master.run_dir / "checkpoints/round-00000050/tensors.safetensors")
+    steps = [t for name, t in saved.items() if name.startswith("optimizer") and t.shape == torch.Size()]
+    assert {int(step) for step in steps} == {master.summary()["steps"]}  # Adam went on counting
