@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from ..training.config import Config
 
 LARGEST_BATCH = 4
-MOST_LISTED = 20
+MAX_LISTED = 20
 
 
 def check_command(
@@ -95,13 +95,13 @@ def _show(report: dict[str, Any], findings: "Findings") -> None:
         )
     for key, value in shown.items():
         if isinstance(value, list):
-            value = f"{len(value)}: {', '.join(value[:MOST_LISTED])}{', …' * (len(value) > MOST_LISTED)}"
+            value = f"{len(value)}: {', '.join(value[:MAX_LISTED])}{', …' * (len(value) > MAX_LISTED)}"
         print(f"{key.replace('_', ' '):20}{printable(f'{value:,}' if isinstance(value, int) else value)}")
     print("" if findings.problems else "\nno problems found")
     for problem in findings.problems:
         level = "error" if problem.fatal else "warning"
         print(printable(f"{level}: {problem.what} ({len(problem.cases):,}). {problem.advice}"))
-        for case in problem.cases[:MOST_LISTED]:
+        for case in problem.cases[:MAX_LISTED]:
             print(f"  {printable(case)}")
-        if len(problem.cases) > MOST_LISTED:
-            print(f"  and {len(problem.cases) - MOST_LISTED:,} more, which --json lists")
+        if len(problem.cases) > MAX_LISTED:
+            print(f"  and {len(problem.cases) - MAX_LISTED:,} more, which --json lists")

@@ -16,7 +16,7 @@ from ..rounds.records import Summary, Totals
 
 log = logging.getLogger(__name__)
 
-MOST_ROWS = 16
+MAX_ROWS = 16
 REFRESH = 0.25
 
 
@@ -35,31 +35,18 @@ def worker_table(totals: Totals, states: Mapping[str, str] | None = None) -> Tab
     """With `states`, only the workers that are here now, and no more than fit on a screen."""
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, collapse_padding=True)
     table.add_column("worker", overflow="fold", min_width=8)
-    for heading in (
-        "p",
-        "bits",
-        "share",
-        "late rate",
-        "latency",
-        "rounds",
-        *["state"] * (states is not None),
-    ):
+    headings = ["p", "bits", "share", "late rate", "latency", "rounds"]
+    for heading in headings if states is None else [*headings, "state"]:
         table.add_column(heading, justify="right", no_wrap=True)
-    for name in sorted(totals.workers) if states is None else sorted(states)[:MOST_ROWS]:
+    for name in sorted(totals.workers) if states is None else sorted(states)[:MAX_ROWS]:
         cells = [""] * 6
         if w := totals.workers.get(name):
             latency = duration(w.latency) if w.latency else ""
-            cells = [
-                f"{w.p:.2f}",
-                f"{w.bits:g}",
-                f"{w.share:.1%}",
-                f"{w.missed / w.rounds:.0%}",
-                latency,
-                str(w.rounds),
-            ]
+            plan = [f"{w.p:.2f}", f"{w.bits:g}", f"{w.share:.1%}"]
+            cells = [*plan, f"{w.missed / w.rounds:.0%}", latency, str(w.rounds)]
         table.add_row(Text(printable(name)), *cells, *([states[name]] if states is not None else []))
-    if states is not None and len(states) > MOST_ROWS:
-        table.add_row(f"and {len(states) - MOST_ROWS} more")
+    if states is not None and len(states) > MAX_ROWS:
+        table.add_row(f"and {len(states) - MAX_ROWS} more")
     return table
 
 
@@ -90,9 +77,9 @@ def print_summary(summary: Summary, folder: str) -> None:
     if summary.float32_bytes > 1.05 * sent > 0:
         saved, ratio = byte_size(summary.float32_bytes - sent), summary.float32_bytes / sent
         traffic += f": {saved} saved, {ratio:.1f} times fewer bytes than float32"
-    lines += [traffic, *[format_scores(summary.metrics)] * bool(summary.metrics), f"saved in {folder}"]
+    lines += [traffic, format_scores(summary.metrics), f"saved in {folder}"]
     console.print()
     console.print(worker_table(summary))
     console.print()
-    for line in lines:
+    for line in filter(None, lines):
         console.print(printable(line), soft_wrap=True)

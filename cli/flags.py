@@ -1,5 +1,6 @@
-"""Flags that several commands of `gc-master` share."""
+"""Flags that several commands share."""
 
+from pathlib import Path
 from typing import Annotated
 
 from typer import Option
@@ -9,3 +10,31 @@ Overrides = Annotated[
 ]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 Device = Annotated[str, Option(metavar="D", help="Where the model runs, such as cuda:0.")]
+
+Master = Annotated[str, Option(metavar="HOST:PORT", envvar="GRADCODE_MASTER", help="The master's address.")]
+Tls = Annotated[bool, Option("--tls", help="Use TLS, trusting the public certificate authorities.")]
+TlsCa = Annotated[
+    Path | None,
+    Option(metavar="PEM", envvar="GRADCODE_TLS_CA", help="Use TLS, trusting only this authority."),
+]
+TlsCert = Annotated[
+    Path | None, Option(metavar="PEM", envvar="GRADCODE_TLS_CERT", help="This program's own certificate.")
+]
+TlsKey = Annotated[Path | None, Option(metavar="PEM", envvar="GRADCODE_TLS_KEY", help="Its private key.")]
+TlsServerName = Annotated[
+    str | None, Option(metavar="NAME", help="The name in the master's certificate, if not that in --master.")
+]
+TokenFile = Annotated[
+    Path | None,
+    Option(
+        metavar="FILE", envvar="GRADCODE_TOKEN_FILE", help="Holds the shared token. Default: $GRADCODE_TOKEN."
+    ),
+]
+Insecure = Annotated[bool, Option("--insecure", help="Send the token beyond loopback even without TLS.")]
+UseProxy = Annotated[bool, Option("--use-proxy", help="Connect through https_proxy or http_proxy.")]
+HealthListen = Annotated[
+    str | None, Option(metavar="HOST:PORT", help="Answer gRPC health checks here, without TLS, for probes.")
+]
+Stay = Annotated[
+    bool, Option("--stay", help="Stay up, idle, when the run is done, so that nothing restarts it.")
+]

@@ -9,7 +9,7 @@ import typer
 
 from ..common.errors import InputError
 from ..common.logs import start_logging
-from . import connection_flags as flags
+from . import flags
 from .certs import certs_command
 from .check import check_command
 from .flags import Overrides

@@ -20,7 +20,7 @@ def plan_command(
     ],
     total_bits: Annotated[int, typer.Option(help="Bits a coordinate, summed over the workers.")],
     partitions: Annotated[int, typer.Option(help="How many parts the data is cut into.")],
-    codec: Annotated[str, typer.Option(metavar="rotated|qsgd|sign|none", help="The quantizer.")] = "rotated",
+    codec: Annotated[str, typer.Option(metavar="NAME", help="As coding.codec.")] = "rotated",
     dimension: Annotated[
         int, typer.Option(help="The model's number of parameters, on which qsgd's error depends.")
     ] = 5_400_000,

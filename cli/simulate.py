@@ -192,7 +192,7 @@ def _loss(result: "AtRate") -> str:
         [f"{fmean(losses):.4g}" + (f" ± {stdev(losses):.2g}" if len(losses) > 1 else "")] if losses else []
     )
     failed = len(result.final_loss) - len(losses)
-    return ", ".join(parts + [f"{failed} failed"] * bool(failed))
+    return ", ".join([*parts, f"{failed} failed"] if failed else parts)
 
 
 def _print_table(results: "Results") -> None:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..common.errors import RunError
 from ..common.text import duration, printable
-from . import connection_flags as flags
+from . import flags
 from .flags import Json
 
 if TYPE_CHECKING:

@@ -19,7 +19,7 @@ from ..transport.credentials import load_credentials
 from ..transport.options import name_fault
 from ..transport.remote import Remote
 from ..worker.settings import Settings
-from . import connection_flags as flags
+from . import flags
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 

@@ -14,17 +14,17 @@ from ..rounds.records import RoundRecord, WorkerRecord
 from ..rounds.round import Outcome
 
 COLUMNS = 400  # fewer than a panel has pixels; longer runs put several rounds in a column
-MOST_RESPONSES = 5000  # the longest window of the master's own estimate
+MAX_RESPONSES = 5000  # the longest window of the master's own estimate
 ROUNDS, LATE, FAILED, BITS, SHARE, P = range(6)
 
 
 @dataclass
 class Worker:
-    """Its newest responses. A time is negative if the work was abandoned then, and infinite if it failed."""
+    """One worker's newest responses. A time is negative if the work was abandoned, infinite if it failed."""
 
     name: str
     row: int
-    responses: deque[float] = field(default_factory=lambda: deque(maxlen=MOST_RESPONSES))
+    responses: deque[float] = field(default_factory=lambda: deque(maxlen=MAX_RESPONSES))
 
     def observed(self) -> tuple[FloatArray, BoolArray]:
         """`times` and `answered`, as `planner.latency` takes them."""
@@ -34,6 +34,8 @@ class Worker:
 
 @dataclass(frozen=True)
 class History:
+    """A run's rounds as arrays, ready to draw."""
+
     round: FloatArray
     seconds: FloatArray  # so far
     bits: FloatArray  # sent up so far

@@ -11,8 +11,8 @@ from ..common.text import printable
 from ..rounds.records import Evaluation, Summary
 from ..rounds.results import FORMAT, Results
 
-AGAIN = "Restore it, or run `gc-master simulate` again."
-OPTIONAL = "Mend it, or move it away: a report can do without it."
+RESULTS_ADVICE = "Restore it, or run `gc-master simulate` again."
+OPTIONAL_FILE_ADVICE = "Mend it, or move it away: a report can do without it."
 
 
 def _fault(error: ValidationError) -> str:
@@ -31,21 +31,23 @@ def _read_object(path: Path, way_out: str) -> dict[str, Any]:
 
 
 def read_results(path: Path) -> Results:
-    content = _read_object(path, AGAIN)
+    content = _read_object(path, RESULTS_ADVICE)
     if isinstance(found := content.get("format"), int) and found > FORMAT:
         raise InputError(f"{path} has format {found}, and this gradcode reads {FORMAT}. Upgrade it.")
     try:
         results = Results.model_validate(content)
     except ValidationError as error:
-        raise InputError(f"{path}: not a simulation's results: {_fault(error)}. {AGAIN}") from None
+        raise InputError(f"{path}: not a simulation's results: {_fault(error)}. {RESULTS_ADVICE}") from None
     if not results.schemes:
-        raise InputError(f"{path}: it lists no schemes. {AGAIN}")
+        raise InputError(f"{path}: it lists no schemes. {RESULTS_ADVICE}")
     for label, scheme in results.schemes.items():
         for at in filter(None, (scheme, scheme.tuned)):
             tables: list[list[list[Any]]] = [[at.final_loss, at.errors, at.seconds, at.metrics, at.curves]]
             tables += [[curve.round, curve.seconds, curve.bits, curve.loss] for curve in at.curves]
             if not at.curves or any(len(set(map(len, lists))) > 1 for lists in tables):
-                raise InputError(f'{path}: the lists of "{printable(label, 80)}" are incomplete. {AGAIN}')
+                raise InputError(
+                    f'{path}: the lists of "{printable(label, 80)}" are incomplete. {RESULTS_ADVICE}'
+                )
     return results
 
 
@@ -64,14 +66,14 @@ def rounds_path(folder: Path, name: str) -> Path:
 
 
 def read_config(path: Path) -> dict[str, Any]:
-    return _read_object(path, OPTIONAL) if path.exists() else {}
+    return _read_object(path, OPTIONAL_FILE_ADVICE) if path.exists() else {}
 
 
 def read_summary(path: Path) -> Summary | None:
     try:
-        return Summary.model_validate(_read_object(path, OPTIONAL)) if path.exists() else None
+        return Summary.model_validate(_read_object(path, OPTIONAL_FILE_ADVICE)) if path.exists() else None
     except ValidationError as error:
-        raise InputError(f"{path}: not a run's summary: {_fault(error)}. {OPTIONAL}") from None
+        raise InputError(f"{path}: not a run's summary: {_fault(error)}. {OPTIONAL_FILE_ADVICE}") from None
 
 
 def read_evaluations(path: Path) -> list[Evaluation]:
@@ -81,12 +83,14 @@ def read_evaluations(path: Path) -> list[Evaluation]:
     try:
         lines = path.read_bytes().split(b"\n")
     except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}. {OPTIONAL}") from None
+        raise InputError(f"{path}: cannot be read: {error.strerror}. {OPTIONAL_FILE_ADVICE}") from None
     evaluations = []
     for number, line in enumerate(lines, 1):
         try:
             evaluations.append(Evaluation.model_validate_json(line))
         except ValidationError as error:
             if line.strip() and number < len(lines):
-                raise InputError(f"{path}: line {number} is damaged: {_fault(error)}. {OPTIONAL}") from None
+                raise InputError(
+                    f"{path}: line {number} is damaged: {_fault(error)}. {OPTIONAL_FILE_ADVICE}"
+                ) from None
     return evaluations

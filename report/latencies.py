@@ -10,12 +10,12 @@ from matplotlib.figure import Figure
 from ..planner.code import FloatArray
 from ..planner.latency import Fit, fit, late_curve
 from .canvas import colour_bar, figure, number_axis, panel, shown, worker_map
-from .history import MOST_RESPONSES, History, Worker
+from .history import MAX_RESPONSES, History, Worker
 
-MOST_PANELS = 12
+MAX_PANELS = 12
 POINTS = 300
 FARTHEST = 1e5  # a deadline of so many times the slow answers is as good as none, and is off the axis
-CHANCE = "P(latency > t)"
+LATE_LABEL = "P(latency > t)"
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ def _curves(worker: Worker, t: FloatArray, shifted: bool) -> tuple[FloatArray, F
 
 
 def _times(history: History) -> Times:
-    waited = history.deadline[np.isfinite(history.deadline)][-MOST_RESPONSES:]
+    waited = history.deadline[np.isfinite(history.deadline)][-MAX_RESPONSES:]
     deadlines = np.quantile(waited, [0.1, 0.5, 0.9], method="nearest") if waited.size else np.full(3, np.nan)
     answers = np.concatenate([times[done] for times, done in map(Worker.observed, history.workers)])
     if not (answers := answers[answers > 0]).size:
@@ -79,9 +79,9 @@ def _by_speed(history: History, times: Times, shifted: bool) -> list[Worker]:
 def latency_panels(history: History, *, shifted: bool) -> Figure:
     """A panel for each worker or, if they are many, for some from the fastest to the slowest."""
     times, workers = _times(history), history.workers
-    if len(workers) > MOST_PANELS:
+    if len(workers) > MAX_PANELS:
         ranked = _by_speed(history, times, shifted)
-        workers = [ranked[round(i)] for i in np.linspace(0, len(ranked) - 1, MOST_PANELS)]
+        workers = [ranked[round(i)] for i in np.linspace(0, len(ranked) - 1, MAX_PANELS)]
     made = figure(0.65 + 2.15 * math.ceil(len(workers) / 4))
     pitch = 11.3 / max(min(len(workers), 4), 2)
     for i, worker in enumerate(workers):
@@ -93,7 +93,7 @@ def latency_panels(history: History, *, shifted: bool) -> Figure:
         axes.plot(x, fitted, color="#d55e00", linestyle="--", label=f"fitted {model}")
         _mark_deadline(axes, times, spread=True)
         axes.set(title=shown(worker.name, 26), ylim=(-0.03, 1.03), yticks=[0, 0.5, 1])
-        axes.set(xlabel=times.label if i >= len(workers) - 4 else "", ylabel="" if i % 4 else CHANCE)
+        axes.set(xlabel=times.label if i >= len(workers) - 4 else "", ylabel="" if i % 4 else LATE_LABEL)
         axes.grid()
     made.legend(*axes.get_legend_handles_labels(), loc="upper center", ncols=4)
     return made
@@ -109,7 +109,7 @@ def latency_map(history: History, *, shifted: bool) -> Figure:
     for k, title in enumerate(("Observed", "Fitted")):
         axes = panel(made, 1.2 + 5.8 * k, 0.35, 4.0, height)
         image = worker_map(axes, curves[:, k], names, (0, 1), cmap="viridis_r", vmin=0, vmax=1)
-        axes.set(title=f"{title} {CHANCE}", xticks=[])
+        axes.set(title=f"{title} {LATE_LABEL}", xticks=[])
         colour_bar(axes, image)
         over = axes.inset_axes((0, 0, 1, 1), facecolor="none", yticks=[])  # an image has no log scale
         _mark_deadline(over, times, spread=False)

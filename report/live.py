@@ -10,7 +10,7 @@ from ..common.text import byte_size, duration
 from ..rounds.records import Evaluation, Summary, parse_rounds
 from .history import History, history_of
 from .inputs import read_config, read_evaluations, read_summary
-from .losses import MOST_METRICS, evaluation_scores, training_loss
+from .losses import MAX_METRICS, evaluation_scores, training_loss
 from .page import Page, number
 from .workers import add_latencies, add_rounds
 
@@ -45,7 +45,7 @@ def _add_scores(page: Page, evaluations: list[Evaluation], summary: Summary | No
     page.heading("Evaluations")
     page.table(("metric", f"after round {after:,}"), [(name, number(each)) for name, each in newest.items()])
     if len(evaluations) > 1:
-        which = f"The first {MOST_METRICS} of the" if len(newest) > MOST_METRICS else "The"
+        which = f"The first {MAX_METRICS} of the" if len(newest) > MAX_METRICS else "The"
         page.picture("Evaluations", evaluation_scores(evaluations), f"{which} task's scores.")
 
 

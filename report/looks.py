@@ -7,13 +7,15 @@ from typing import NamedTuple
 
 
 class Look(NamedTuple):
+    """The colour, marker and dashes of one line."""
+
     color: str
     marker: str
     linestyle: str = "-"
 
 
 # From the colour-blind palettes of Okabe and Ito, and of Paul Tol.
-KNOWN = {
+SCHEME_LOOKS = {
     "ideal": Look("#000000", "o"),
     "ignore": Look("#888888", "X"),
     "mean": Look("#999933", "P"),
@@ -25,19 +27,21 @@ KNOWN = {
     "optimal": Look("#d55e00", "s"),
     "adaptive": Look("#0072b2", "D"),
 }
-SPARE = [Look("#882255", "d"), Look("#117733", "h"), Look("#aa4499", "*"), Look("#ddcc77", "H")]
+SPARE_LOOKS = [Look("#882255", "d"), Look("#117733", "h"), Look("#aa4499", "*"), Look("#ddcc77", "H")]
 DASHES = ["--", ":", "-."]
 
 
 def looks(labels: Iterable[str]) -> dict[str, Look]:
     """A known name always looks the same. A label that mentions one takes its colour, with a dash."""
     labels = list(labels)
-    chosen = {label: KNOWN[label] for label in labels if label in KNOWN}
-    unused = [look for name, look in KNOWN.items() if name not in chosen]
-    others = SPARE + [look._replace(linestyle=dash) for dash in DASHES for look in unused + SPARE]
+    chosen = {label: SCHEME_LOOKS[label] for label in labels if label in SCHEME_LOOKS}
+    unused = [look for name, look in SCHEME_LOOKS.items() if name not in chosen]
+    others = SPARE_LOOKS + [look._replace(linestyle=dash) for dash in DASHES for look in unused + SPARE_LOOKS]
     again = itertools.cycle(others)
     for label in sorted(set(labels) - chosen.keys()):
-        kin = [KNOWN[word] for word in re.findall(r"[a-z]+", label.lower()) if word in KNOWN][:1]
+        kin = [SCHEME_LOOKS[word] for word in re.findall(r"[a-z]+", label.lower()) if word in SCHEME_LOOKS][
+            :1
+        ]
         wanted = [look._replace(linestyle=dash) for look in kin for dash in DASHES] + others
         chosen[label] = next((look for look in wanted if look not in chosen.values()), None) or next(again)
     return chosen

@@ -16,15 +16,17 @@ from .canvas import figure, number_axis, panel, say, shown
 from .history import History
 from .looks import Look, looks
 
-AGAINST = ("round", "seconds", "bits sent up")
+X_AXES = ("round", "seconds", "bits sent up")
 HUGE = 1e30  # larger values are drawn as this, so that no sum and no pixel overflows
-MOST_POINTS = 1000
-MOST_METRICS = 12
+MAX_POINTS = 1000
+MAX_METRICS = 12
 BLUE = "#0072b2"
 
 
 @dataclass(frozen=True)
 class Scale:
+    """The range of a loss axis, and whether it is logarithmic."""
+
     low: float
     high: float
     log: bool
@@ -34,7 +36,7 @@ class Scale:
 class Band:
     """One scheme's curve over the seeds."""
 
-    x: FloatArray  # (3, points), as in AGAINST
+    x: FloatArray  # (3, points), as in X_AXES
     mean: FloatArray
     low: FloatArray
     high: FloatArray
@@ -69,9 +71,9 @@ def _scale(curves: Sequence[FloatArray], spread: FloatArray) -> Scale:
 def _finish(axes: Axes, against: str, scale: Scale) -> None:
     axes.set(yscale="log" if scale.log else "linear", ylim=(scale.low, scale.high))
     axes.set_xlabel(against + (" (log scale)" if axes.get_xscale() == "log" else ""))
-    if against == AGAINST[0]:
+    if against == X_AXES[0]:
         axes.set_ylabel("loss (log scale)" if scale.log else "loss")
-    number_axis(axes.xaxis, whole=against == AGAINST[0])
+    number_axis(axes.xaxis, whole=against == X_AXES[0])
     number_axis(axes.yaxis, ticks=7)
     axes.grid()
 
@@ -119,7 +121,7 @@ def scheme_losses(schemes: Mapping[str, SchemeResult]) -> Figure:
     for row, (title, bands) in enumerate(rows.items()):
         lows = np.concatenate([band.low for band in bands.values()])
         scale = _scale([band.mean for band in bands.values()], lows)
-        for k, against in enumerate(AGAINST):
+        for k, against in enumerate(X_AXES):
             axes = panel(made, 0.8 + 3.85 * k, row * height + 0.35, 3.25, 3.1)
             lines = _draw_bands(axes, k, bands, look)
             _finish(axes, against, scale)
@@ -146,10 +148,10 @@ def training_loss(history: History) -> Figure:
         say(panel(made, 0.8, 0.1, 10.9, 0.8), "No round has made a step")
         return made
     half = n // 40
-    at = np.unique(np.linspace(0, n - 1, MOST_POINTS).round().astype(int))
+    at = np.unique(np.linspace(0, n - 1, MAX_POINTS).round().astype(int))
     smooth = np.array([np.median(loss[i - min(half, i) : i + min(half, i) + 1]) for i in at])
     # Each stretch keeps its extremes, which is all that the pixels could show.
-    stretches = np.array_split(np.arange(n), min(n, MOST_POINTS))
+    stretches = np.array_split(np.arange(n), min(n, MAX_POINTS))
     raw = np.unique([(s[loss[s].argmin()], s[loss[s].argmax()]) for s in stretches])
     scale = _scale([smooth], np.quantile(loss, [0.02, 0.98]))
     for k, x in enumerate((history.round, history.seconds, history.bits)):
@@ -157,13 +159,13 @@ def training_loss(history: History) -> Figure:
         axes.plot(x[stepped][raw], loss[raw], color=BLUE, alpha=0.25, linewidth=0.7, label="each step")
         label = f"median of {2 * half + 1} steps" if half else "each step"
         lines = axes.plot(x[stepped][at], smooth, color=BLUE, marker="" if half else ".", label=label)
-        _finish(axes, AGAINST[k], scale)
+        _finish(axes, X_AXES[k], scale)
     axes.legend(handles=axes.lines if half else lines, loc="upper right")
     return made
 
 
 def evaluation_scores(evaluations: Sequence[Evaluation]) -> Figure:
-    names = list(dict.fromkeys(name for each in evaluations for name in each.metrics))[:MOST_METRICS]
+    names = list(dict.fromkeys(name for each in evaluations for name in each.metrics))[:MAX_METRICS]
     made = figure(2.7 * math.ceil(len(names) / 3))
     for i, name in enumerate(names):
         axes = panel(made, 0.8 + 3.85 * (i % 3), 0.35 + 2.7 * (i // 3), 3.25, 1.8)

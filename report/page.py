@@ -58,6 +58,8 @@ def _flat(config: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, st
 
 
 class Page:
+    """An HTML page that is being put together, and its pictures."""
+
     def __init__(self, title: str) -> None:
         self.title = title
         self.pictures: dict[str, bytes] = {}  # PNG, by file name

@@ -14,11 +14,11 @@ from matplotlib.patches import Patch
 from ..planner.code import FloatArray
 from .canvas import colour_bar, figure, number_axis, panel, say, shown, worker_map
 from .history import BITS, COLUMNS, FAILED, LATE, ROUNDS, SHARE, History
-from .looks import KNOWN
+from .looks import SCHEME_LOOKS
 
 OUTCOMES = {"on time": "#cfe5f3", "late": "#d55e00", "failed": "#000000", "no share": "#ffffff"}
-LINES = [look.color for look in reversed(KNOWN.values())]  # more workers than colours get a map
-MOST_BY_NAME = 28  # more rows cannot all be labelled, and in the order of their names they look like noise
+LINES = [look.color for look in reversed(SCHEME_LOOKS.values())]  # more workers than colours get a map
+MAX_BY_NAME = 28  # more rows cannot all be labelled, and in the order of their names they look like noise
 BESIDE: dict[str, Any] = {
     "loc": "upper left",
     "bbox_to_anchor": (1, 1),
@@ -113,7 +113,7 @@ def _punctual_first(history: History) -> History:
 
 
 def round_details(history: History) -> Figure:
-    if len(history.workers) > MOST_BY_NAME:
+    if len(history.workers) > MAX_BY_NAME:
         history = _punctual_first(history)
     names = [worker.name for worker in history.workers]
     height = min(max(0.17 * len(names), 1.5), 4.4)

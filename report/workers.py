@@ -4,12 +4,12 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..common.text import duration
-from .history import BITS, FAILED, LATE, MOST_RESPONSES, ROUNDS, SHARE, History, P
-from .latencies import MOST_PANELS, fit_of, latency_map, latency_panels
+from .history import BITS, FAILED, LATE, MAX_RESPONSES, ROUNDS, SHARE, History, P
+from .latencies import MAX_PANELS, fit_of, latency_map, latency_panels
 from .page import Page
-from .rounds import MOST_BY_NAME, round_details
+from .rounds import MAX_BY_NAME, round_details
 
-MOST_ROWS_OPEN = 12
+MAX_ROWS_OPEN = 12
 
 
 def add_latencies(page: Page, history: History, config: Mapping[str, Any]) -> None:
@@ -19,13 +19,13 @@ def add_latencies(page: Page, history: History, config: Mapping[str, Any]) -> No
         "The chance that an answer takes longer than t; at the deadline, that is the chance of being late. "
         "A late round only shows that the answer took longer than its deadline, and a failure never arrives."
     )
-    if len(history.round) > MOST_RESPONSES:
-        caption += f" From each worker's newest {MOST_RESPONSES:,} rounds."
+    if len(history.round) > MAX_RESPONSES:
+        caption += f" From each worker's newest {MAX_RESPONSES:,} rounds."
     count = len(history.workers)
-    if count > MOST_PANELS:
-        caption = f"{MOST_PANELS} of {count:,} workers, from the fastest to the slowest. {caption}"
+    if count > MAX_PANELS:
+        caption = f"{MAX_PANELS} of {count:,} workers, from the fastest to the slowest. {caption}"
     page.picture("Latency", latency_panels(history, shifted=shifted), caption)
-    if count > MOST_PANELS:
+    if count > MAX_PANELS:
         caption = "A row for each worker. The line is the median deadline; white is beyond any observation."
         page.picture("Latency of all workers", latency_map(history, shifted=shifted), caption)
     fits = [(worker.name, fit_of(worker, shifted=shifted)) for worker in history.workers]
@@ -41,7 +41,7 @@ def add_rounds(page: Page, history: History, title: str) -> None:
     caption = (
         "α is how much of each partition a worker covers. White means no share, or no part of the partition."
     )
-    if len(history.workers) > MOST_BY_NAME:
+    if len(history.workers) > MAX_BY_NAME:
         caption += " In the pictures over rounds, the most punctual workers are on top."
     page.picture(title, round_details(history), caption)
     head = ("worker", "rounds with a share", "late", "failed", "mean p", "mean bits", "mean share")
@@ -50,7 +50,7 @@ def add_rounds(page: Page, history: History, title: str) -> None:
         mean = sums / sums[ROUNDS]
         counts = f"{sums[ROUNDS]:,.0f}", f"{mean[LATE]:.1%}", f"{mean[FAILED]:.1%}"
         rows.append((worker.name, *counts, f"{mean[P]:.2f}", f"{mean[BITS]:.1f}", f"{mean[SHARE]:.2%}"))
-    if len(rows) <= MOST_ROWS_OPEN:
+    if len(rows) <= MAX_ROWS_OPEN:
         page.table(head, rows)
     else:
         with page.details(f"All {len(rows):,} workers"):

@@ -1,7 +1,7 @@
 """What the master decides before a round, and what it learns from each worker afterwards."""
 
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ..training.work import Work
@@ -48,9 +48,7 @@ class Response:
     assignment: Assignment
     seconds: float
     answered: bool = False
-    compute_seconds: float = 0.0
-    upload_seconds: float = 0.0
-    download_seconds: float = 0.0
+    phases: Phases = field(default_factory=Phases)
 
     @property
     def on_time(self) -> bool:

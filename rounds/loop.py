@@ -184,7 +184,7 @@ class RoundLoop:
     ) -> None:
         """A whole upload has come. The upload itself is needed only if the round `awaits` it."""
         if pending := worker.pending.pop(number, None):
-            response = Response(pending.assignment, now - pending.started, True, *phases)
+            response = Response(pending.assignment, now - pending.started, True, phases)
             if self._round and upload and self.awaits(worker, number):
                 self._round.answer(worker.name, response, upload)
             else:

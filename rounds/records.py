@@ -70,11 +70,7 @@ class RoundRecord(Traffic):
 
 
 def _phases(response: Response) -> dict[str, float]:
-    return {
-        "compute": round(response.compute_seconds, 6),
-        "upload": round(response.upload_seconds, 6),
-        "download": round(response.download_seconds, 6),
-    }
+    return {phase: round(seconds, 6) for phase, seconds in response.phases._asdict().items()}
 
 
 def _answer(name: str, response: Response) -> Answer:

@@ -3,13 +3,14 @@
 import math
 import time
 from collections.abc import Awaitable, Callable
-from dataclasses import replace
+from dataclasses import fields, replace
 
 from ..common.threads import wait_for
 from ..proto import gradcode_pb2 as pb
 from ..rounds.assignment import Assignment
 from ..rounds.loop import SendSnapshot, Wait
 from ..training.update import Update
+from ..training.work import Work
 from ..transport.chunks import Window, split
 from .master import Master
 from .roster import ConnectedWorker
@@ -66,17 +67,8 @@ class Sender:
         return True
 
     async def _send_assignment(self, work: Assignment) -> None:
-        message = pb.Assignment(
-            round=work.round,
-            partitions=work.partitions,
-            weights=work.weights,
-            batch=work.batch,
-            bits=work.bits,
-            seed=work.seed,
-            next_seed=work.next_seed,
-            counted=work.counted,
-            trial=not work.share,
-        )
+        values = {field.name: getattr(work, field.name) for field in fields(Work)}
+        message = pb.Assignment(**values, trial=not work.share)
         await self._send(pb.FromMaster(assignment=message))
 
     async def _transfer(self, updates: list[Update]) -> None:

@@ -11,7 +11,7 @@ from ..common.errors import InputError
 from ..common.fields import Count, Duration, Positive, Seconds
 from ..common.text import suggestion
 from ..training.config import COUNT, POSITIVE, SECONDS, Section
-from ..training.config_file import _read as read_toml
+from ..training.config_file import read_settings
 
 MAX_WORKERS = 4096
 Time = Annotated[float, Field(ge=0, le=1e9), Duration]
@@ -89,7 +89,7 @@ class Fleet(Section):
 
 def load_fleet(path: Path) -> Fleet:
     try:
-        fleet = Fleet.model_validate(read_toml(path))
+        fleet = Fleet.model_validate(read_settings(path))
     except ValidationError as invalid:
         raise InputError(f"{path}: {_explain(invalid)}") from None
     if (total := sum(machine.count for machine in fleet.worker)) > MAX_WORKERS:

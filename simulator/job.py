@@ -48,8 +48,8 @@ class Job:
 
     @property
     def files(self) -> list[Path]:
-        kept = [".json", *[".jsonl"] * self.keep_rounds, *[".safetensors"] * self.keep_model]
-        return [self.stem.with_suffix(suffix) for suffix in kept]
+        kept = {".json": True, ".jsonl": self.keep_rounds, ".safetensors": self.keep_model}
+        return [self.stem.with_suffix(suffix) for suffix in kept if kept[suffix]]
 
 
 @functools.lru_cache(maxsize=1)

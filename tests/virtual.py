@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gradcode.rounds.assignment import Response
+from gradcode.rounds.assignment import Phases, Response
 from gradcode.rounds.codec_variance import CodecVariance
 from gradcode.rounds.scheduler.assigner import Assigner
 from gradcode.training.config_file import load_config
@@ -39,10 +39,10 @@ def run(assigner, workers, rounds, *, seed=0, nu=30.0, first=1):
         for name, work in plan.assignments.items():
             seconds = min(times[name], plan.deadline)
             compute = getattr(workers[name], "per_sample", 0) * work.batch
-            assigner.observe(name, Response(work, seconds, times[name] <= plan.deadline, compute))
+            assigner.observe(name, Response(work, seconds, times[name] <= plan.deadline, Phases(compute)))
         for name, work in plan.trials.items():
             compute = getattr(workers[name], "per_sample", 0) * work.batch
-            assigner.observe(name, Response(work, workers[name](rng, work), True, compute))
+            assigner.observe(name, Response(work, workers[name](rng, work), True, Phases(compute)))
         yield plan, times
 
 

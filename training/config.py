@@ -10,8 +10,8 @@ from ..codec.rotated import Rotated
 from ..common.fields import Count, Fraction, NonNegative, Off, Positive, Seconds, Whole, Word
 from ..planner.latency import Model
 
-EXACT = 32  # the width of a float32
-AUTO_BITS = 3.0  # the mean width that "auto" takes where the links are no limit
+EXACT = 32  # the bits of a float32
+AUTO_BITS = 3.0  # the mean bits that "auto" takes where the links are no limit
 
 
 # A description is what an error message says the value must be.
@@ -20,14 +20,17 @@ WHOLE = "a whole number, 0 or more"
 POSITIVE = "a number above 0"
 FRACTION = "a number from 0 up to, but not including, 1"
 SECONDS = 'a duration above 0, such as 2, "2s" or "250ms"'
+CODEC, CODEC_PATTERN = "one of " + ", ".join(map(json.dumps, codecs.NAMES)), f"^({'|'.join(codecs.NAMES)})$"
 
 
 class Section(BaseModel):
+    """A table of settings, which refuses unknown keys and cannot be changed."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, ser_json_inf_nan="constants")
 
 
 class TaskConfig(Section):
-    """`name`, and whatever else the task's constructor takes."""
+    """The [task] table: `name`, and whatever else the task's constructor takes."""
 
     model_config = ConfigDict(extra="allow")
     name: str = Field(default="digits", description='the name of a built-in task, or "MODULE:CLASS"')
@@ -38,6 +41,8 @@ class TaskConfig(Section):
 
 
 class TrainConfig(Section):
+    """The [train] table: rounds, optimizer, schedule and checkpoints."""
+
     rounds: Count = Field(default=300, description=COUNT)
     batch_size: Annotated[Count | Literal["full"], Word] = Field(
         default=128, description=f'{COUNT}, or "full"'
@@ -65,6 +70,8 @@ class TrainConfig(Section):
 
 
 class CodingConfig(Section):
+    """The [coding] table: the scheme, the codec and their bits."""
+
     scheme: Annotated[
         Literal["adaptive", "optimal", "osgc", "sgc", "od", "erasurehead", "bgc", "mean", "ignore"], Word
     ] = "adaptive"
@@ -72,7 +79,7 @@ class CodingConfig(Section):
     error_feedback: Annotated[bool | Literal["undamped"], Word] = Field(
         default=False, description='true, false or "undamped"'
     )
-    codec: Annotated[Literal["rotated", "qsgd", "sign", "none"], Word] = "rotated"
+    codec: Annotated[str, Word] = Field(default="rotated", pattern=CODEC_PATTERN, description=CODEC)
     bits: Annotated[Positive | Literal["auto"], Word] = Field(
         default="auto", description=f'{POSITIVE}, or "auto"'
     )
@@ -105,6 +112,8 @@ class CodingConfig(Section):
 
 
 class ClusterConfig(Section):
+    """The [cluster] table: how many workers, and how long to wait for them."""
+
     min_workers: Count = Field(default=1, description=COUNT)
     max_workers: Count = Field(default=4096, description=COUNT)
     join_timeout: Seconds = Field(default=3600, description=SECONDS)
@@ -121,6 +130,8 @@ class ClusterConfig(Section):
 
 
 class Config(Section):
+    """All settings of a run."""
+
     task: TaskConfig = TaskConfig()
     train: TrainConfig = TrainConfig()
     coding: CodingConfig = CodingConfig()

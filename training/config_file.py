@@ -30,7 +30,7 @@ SYNONYMS = {
 
 
 def load_config(path: Path | None = None, overrides: Sequence[str] = ()) -> Config:
-    values = _read(path) if path else {}
+    values = read_settings(path) if path else {}
     overridden = {_override(values, text) for text in overrides}
     try:
         return Config.model_validate(values)
@@ -41,7 +41,7 @@ def load_config(path: Path | None = None, overrides: Sequence[str] = ()) -> Conf
         raise InputError(f"{source}: {_explain(error, key)}") from None
 
 
-def _read(path: Path) -> dict[str, Any]:
+def read_settings(path: Path) -> dict[str, Any]:
     if not (text := read_text(path)).strip():
         raise InputError(f"{path}: the file is empty.")
     try:

@@ -20,6 +20,8 @@ TOLERANCE = 0.01  # image decoders differ a little between machines
 
 
 class Description(BaseModel):
+    """A summary of a model and its data set, small enough to send and compare."""
+
     tensors: list[str]
     samples: int
     # For each part of a sample that is not random, its mean magnitude at evenly spaced indices.

@@ -13,6 +13,8 @@ from .work import Work
 
 
 class Feedback:
+    """One worker's residual: what its quantizer has lost so far."""
+
     def __init__(self, codec: Codec, size: int, *, damped: bool) -> None:
         self.codec, self.damped = codec, damped
         self.residual: Vector = np.zeros(size, np.float32)

@@ -31,7 +31,7 @@ from .work import Work
 
 
 @dataclass(frozen=True)
-class Sum:
+class BatchResult:
     """What a batch gave, beside the gradient."""
 
     loss: float
@@ -39,6 +39,8 @@ class Sum:
 
 
 class GradientComputer:
+    """A worker's model, replica and codec, which together turn work into an upload."""
+
     def __init__(
         self,
         setup: Setup,
@@ -108,7 +110,7 @@ class GradientComputer:
 
     def _descend(
         self, local: LocalSteps, work: Work, stale: Callable[[], bool], before: dict[str, torch.Tensor]
-    ) -> Sum | None:
+    ) -> BatchResult | None:
         """Leave the way back from several local steps in `gradient`."""
         steps, loss = local.train.local_steps, 0.0
         changed: dict[str, torch.Tensor] = {}
@@ -119,21 +121,24 @@ class GradientComputer:
         ]
         local.begin(work.round)
         for seed, next_seed in pairwise(seeds):
-            if not (total := self.add_up(replace(work, seed=seed, next_seed=next_seed), stale, before)):
+            total = self.add_up(replace(work, seed=seed, next_seed=next_seed), stale, before)
+            if not total:
                 return None
             local.step(work.round, self.used)
             loss, changed = loss + total.loss / steps, changed | total.buffers
         self.used = local.end()
-        return Sum(loss, changed)
+        return BatchResult(loss, changed)
 
-    def add_up(self, work: Work, stale: Callable[[], bool], before: dict[str, torch.Tensor]) -> Sum | None:
+    def add_up(
+        self, work: Work, stale: Callable[[], bool], before: dict[str, torch.Tensor]
+    ) -> BatchResult | None:
         """Leave the batch's gradient in `gradient`."""
         loss = 0.0
         for indices, weight in self.begin(work):
             if stale():
                 return None
             loss += self.backward(work, indices, weight)
-        return None if stale() else Sum(loss, self.changed_buffers(before))
+        return None if stale() else BatchResult(loss, self.changed_buffers(before))
 
     def begin(self, work: Work) -> list[tuple[IntArray, float]]:
         """Clear the gradient, seed the model's randomness, start reading, and return the micro-batches."""

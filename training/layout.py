@@ -82,6 +82,8 @@ class TensorList:
 
 
 class Layout:
+    """A model's tensors by kind (trainable, frozen, buffers), in the order in which they travel."""
+
     def __init__(self, model: nn.Module) -> None:
         self.model = model
         for name, tensor in [*model.named_parameters(), *model.named_buffers()]:

@@ -13,12 +13,12 @@ from ..planner.code import IntArray
 from ..tasks.data import Augmented
 from .seeds import SeedUse, derive
 
-MOST_REPORTED = 1000
+MAX_REPORTED = 1000
 Key = tuple[int, int, int]  # the round's seed, the index, and how often that round has drawn it before
 
 
 class Loader:
-    """Threads, never forked processes: those crash beside gRPC."""
+    """A reader of samples. It uses threads, since forked processes crash beside gRPC."""
 
     def __init__(self, dataset: Any, threads: int) -> None:
         self.dataset, self.threaded = dataset, threads > 0
@@ -26,7 +26,7 @@ class Loader:
         self._ahead: dict[Key, Future[Any]] = {}
         self._drawn: Counter[tuple[int, int]] = Counter()
         self._reported: set[int] = set()
-        self._news: deque[str] = deque()
+        self._unreadable: deque[str] = deque()
 
     def expect(self, rounds: Mapping[int, IntArray]) -> None:
         """Start reading these indices, by their round's seed and in this order, and forget any others."""
@@ -57,18 +57,18 @@ class Loader:
                     if isinstance(error, InputError)
                     else f"dataset[{key[1]}]: {describe(error)}"
                 )
-                if key[1] not in self._reported and len(self._reported) < MOST_REPORTED:
+                if key[1] not in self._reported and len(self._reported) < MAX_REPORTED:
                     self._reported.add(key[1])
-                    self._news.append(failure)
+                    self._unreadable.append(failure)
         if not samples:
             raise InputError(f"no sample of the batch can be read, such as {failure}")
         return list(itertools.islice(itertools.cycle(samples), len(keys)))
 
-    def news(self) -> list[str]:
-        return [self._news.popleft() for _ in range(len(self._news))]
+    def take_unreadable(self) -> list[str]:
+        return [self._unreadable.popleft() for _ in range(len(self._unreadable))]
 
-    def pass_on(self, news: Iterable[str]) -> None:
-        self._news.extend(news)
+    def add_unreadable(self, details: Iterable[str]) -> None:
+        self._unreadable.extend(details)
 
     def _start(self, key: Key) -> Future[Any]:
         assert self._pool

@@ -16,12 +16,14 @@ from .setup import Setup
 
 
 class LocalSteps:
+    """One worker's own optimizer, and the parameters from which its round began."""
+
     def __init__(self, setup: Setup, train: TrainConfig, gradient: torch.Tensor) -> None:
         self.train, self.optimizer = train, Optimizer(setup, train)
         self.gradient, self._views = gradient, list(setup.layout.views(gradient))
         self._start = [torch.empty_like(parameter) for parameter, _ in self._views]
         # A small step would round away in a 16-bit parameter, so each has a float32 stand-in that takes it.
-        self._wide = {p: torch.empty_like(part) for p, part in self._views if p.element_size() < 4}
+        self._float32 = {p: torch.empty_like(part) for p, part in self._views if p.element_size() < 4}
         self._round = 1
         self._moved: list[bool] = []
 
@@ -29,8 +31,8 @@ class LocalSteps:
     def begin(self, number: int) -> None:
         for start, (parameter, _) in zip(self._start, self._views, strict=True):
             start.copy_(parameter)
-        for parameter, wide in self._wide.items():
-            wide.copy_(parameter)
+        for parameter, float32_copy in self._float32.items():
+            float32_copy.copy_(parameter)
         for _ in range(number - self._round):  # the schedule follows the rounds, also those that were missed
             self.optimizer.end_round()
         self._round, self._moved = max(number, self._round), [False] * len(self._views)
@@ -42,18 +44,18 @@ class LocalSteps:
             raise NonFiniteError("the gradient of a local step is not finite")
         if self.train.clip and norm > self.train.clip:
             self.gradient *= self.train.clip / norm
-        narrow = {parameter: parameter.data for parameter in self._wide}
+        own_tensors = {parameter: parameter.data for parameter in self._float32}
         try:
-            for parameter, wide in self._wide.items():
-                parameter.data = wide
+            for parameter, float32_copy in self._float32.items():
+                parameter.data = float32_copy
             for (parameter, part), flag in zip(self._views, used, strict=True):
                 parameter.grad = part.to(parameter.dtype) if flag else None
             self.optimizer.step(number, utility=math.inf)
         finally:
             for parameter, _ in self._views:
                 parameter.grad = None
-            for parameter, own in narrow.items():
-                self._wide[parameter] = parameter.data
+            for parameter, own in own_tensors.items():
+                self._float32[parameter] = parameter.data
                 parameter.data = own.copy_(parameter.data)
         self._moved = [before or now for before, now in zip(self._moved, used, strict=True)]
 
@@ -61,7 +63,7 @@ class LocalSteps:
     def end(self) -> list[bool]:
         """Leave start − end in the flat gradient, and return which tensors took a step."""
         for start, (parameter, part) in zip(self._start, self._views, strict=True):
-            part.copy_(start).sub_(self._wide.get(parameter, parameter))
+            part.copy_(start).sub_(self._float32.get(parameter, parameter))
         return self._moved
 
 

@@ -35,6 +35,8 @@ def rate_factor(train: TrainConfig, number: int) -> float:
 
 
 class Optimizer:
+    """A torch optimizer with the run's schedule: the task's own, or one from [train]."""
+
     def __init__(self, setup: Setup, train: TrainConfig) -> None:
         self.train = train
         with users_code("the task's optimizer()"):
@@ -117,7 +119,7 @@ class Optimizer:
 
 
 class OuterOptimizer(Optimizer):
-    """The master's, where the workers take local steps with the run's own optimizer and schedule."""
+    """The master's optimizer where workers take local steps: SGD with Nesterov momentum."""
 
     def __init__(self, setup: Setup, train: TrainConfig) -> None:
         super().__init__(setup, train)  # to find a fault in that one before any worker does

@@ -17,6 +17,8 @@ class OutOfStep(Exception):
 
 
 class Replica:
+    """The parameters and buffers as of one version, which is the same on every worker."""
+
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
         self.version: int | None = None

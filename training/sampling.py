@@ -27,6 +27,8 @@ def partition_sizes(config: Config, samples: int, min_batch: int) -> IntArray:
 
 
 class Sampler:
+    """The order of the data and its partitions, from which batches are drawn."""
+
     def __init__(self, config: Config, samples: int, min_batch: int, micro_batch: int | None = None) -> None:
         self.sizes = partition_sizes(config, samples, min_batch)
         self.starts = np.cumsum(self.sizes) - self.sizes

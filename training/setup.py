@@ -20,6 +20,8 @@ from .seeds import SeedUse, derive, seed_globals
 
 @dataclass(frozen=True)
 class Setup:
+    """A task with its model and data set built."""
+
     task: Task
     model: nn.Module
     layout: Layout
@@ -27,7 +29,7 @@ class Setup:
     samples: int
 
     def floor(self, config: Config) -> float:
-        """The least of the mean width that a block gets. Only to plain SGD is all error alike."""
+        """The least of the mean bits that a block gets. Only to plain SGD is all error alike."""
         plain = config.train.optimizer == "sgd" and type(self.task).optimizer is Task.optimizer
         return 0.0 if plain else 0.5
 

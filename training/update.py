@@ -10,7 +10,7 @@ from .layout import Bytes
 
 @dataclass(frozen=True)
 class Update:
-    """Brings a replica to where it stands after round `version`."""
+    """A message that brings a replica to where it stands after round `version`."""
 
     version: int
     snapshot: bool  # `values` are the float32 replica itself, not a quantized step from the version before

@@ -11,6 +11,8 @@ from .layout import Bytes, Layout, unpack_flags
 
 @dataclass(frozen=True)
 class Upload:
+    """A worker's answer: a quantized gradient, and what the master needs beside it."""
+
     payload: Bytes  # the quantized gradient
     buffers: Bytes  # those that the batch changed
     used: bytes  # a flag for each trainable tensor that got a gradient

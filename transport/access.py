@@ -57,7 +57,7 @@ def _digest(value: str | bytes) -> bytes:
 
 
 class TokenCheck(grpc.aio.ServerInterceptor):
-    """Refuses a call from its headers alone, before any message of it is read."""
+    """An interceptor that refuses a call without the token, before any message of it is read."""
 
     def __init__(self, token: str) -> None:
         self._expected = _digest(f"Bearer {token}")

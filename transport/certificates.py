@@ -16,6 +16,8 @@ CLOCK_SKEW = timedelta(days=1)
 
 @dataclass(frozen=True)
 class Identity:
+    """A certificate and its private key."""
+
     certificate: x509.Certificate
     key: ec.EllipticCurvePrivateKey
 

@@ -12,7 +12,7 @@ QUEUEING = 0.025  # seconds of data that may wait at the narrowest point of the 
 
 
 class ChunkError(ValueError):
-    pass
+    """A chunk that does not continue the message that it claims to be part of."""
 
 
 def split(parts: Sequence[Bytes], size: Callable[[], int]) -> Iterator[tuple[int, bytes]]:
@@ -39,7 +39,7 @@ def split(parts: Sequence[Bytes], size: Callable[[], int]) -> Iterator[tuple[int
 
 
 class Assembler:
-    """Memory grows with the bytes that arrive, never with what a header promises."""
+    """A buffer that joins chunks. It grows with the bytes that arrive, not with what a header promises."""
 
     def __init__(self, sizes: Sequence[int]) -> None:
         self.sizes, self.total = list(sizes), sum(sizes)

@@ -19,6 +19,8 @@ LONGEST_TOKEN = 4096
 
 @dataclass(frozen=True)
 class Credentials:
+    """A program's token, certificate and key, and the authority that it trusts."""
+
     token: str | None = field(default=None, repr=False)
     certificate: bytes | None = None
     key: bytes | None = field(default=None, repr=False)

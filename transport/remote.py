@@ -22,6 +22,8 @@ NOT_TLS = ("Connection refused", "timed out", "errors resolving", "No route", "u
 
 
 class Remote:
+    """A master's address, and the credentials with which to call it."""
+
     def __init__(
         self,
         address: str,

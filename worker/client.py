@@ -31,7 +31,7 @@ REMIND_EVERY = 60.0
 
 
 class Client:
-    """torch is imported in the compute thread, so the worker can hear "the run is over" from the start."""
+    """A running worker. It imports torch in its compute thread, so it can hear the master from the start."""
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
@@ -97,7 +97,9 @@ class Client:
                 if finish.error:
                     raise RunError(f"the master ended the run: {finish.error}")
                 if not idle:
-                    log.info("the run is finished%s", "; staying up, in case it goes on" * settings.stay)
+                    log.info(
+                        "the run is finished%s", "; staying up, in case it goes on" if settings.stay else ""
+                    )
                 if not settings.stay:
                     return
             idle = finish is not None or (idle and not connection.welcomed)

@@ -4,6 +4,7 @@ import gc
 import logging
 import time
 from collections.abc import Callable
+from dataclasses import fields, replace
 
 import numpy as np
 from pydantic import ValidationError
@@ -39,6 +40,8 @@ def prepare(settings: Settings) -> None:
 
 
 class Engine:
+    """The task built for one config, with the arithmetic that answers the master's messages."""
+
     def __init__(
         self, settings: Settings, config_json: str, kind: type[GradientComputer] = GradientComputer
     ) -> None:
@@ -85,23 +88,15 @@ class Engine:
         )
 
     def compute(self, assignment: pb.Assignment, stale: Callable[[], bool]) -> Answer | pb.GaveUp:
-        began, a = time.monotonic(), assignment
+        began = time.monotonic()
         try:
-            work = Work(
-                a.round,
-                tuple(a.partitions),
-                tuple(a.weights),
-                a.batch,
-                a.bits,
-                a.seed,
-                a.next_seed,
-                a.counted,
-            )
+            work = Work(**{field.name: getattr(assignment, field.name) for field in fields(Work)})
+            work = replace(work, partitions=tuple(work.partitions), weights=tuple(work.weights))
             upload = self.computer.compute(work, stale)
         except Exception as error:
-            return self._failure(a.round, error)
+            return self._failure(assignment.round, error)
         if upload is None:
-            return pb.GaveUp(round=a.round)
+            return pb.GaveUp(round=assignment.round)
         parts = (upload.payload, upload.buffers)
         header = pb.Upload.Header(
             sizes=map(len, parts),
@@ -115,7 +110,7 @@ class Engine:
 
     def unreadable(self) -> list[pb.Unreadable]:
         """The samples found unreadable since the last call, each only ever once."""
-        found = self.computer.loader.news()
+        found = self.computer.loader.take_unreadable()
         for detail in found:
             log.warning("left out a sample: %s", detail)
         return [pb.Unreadable(detail=printable(detail, 1000)) for detail in found]

@@ -13,6 +13,8 @@ from .site_gradient import SiteComputer
 
 
 class Ranks:
+    """This process as one rank of a site that torchrun started."""
+
     def __init__(self, settings: Settings) -> None:
         self.settings = replace(settings, device=own_device(settings.device))
         prepare(self.settings)

@@ -8,6 +8,8 @@ from ..transport.remote import Remote
 
 @dataclass(frozen=True)
 class Settings:
+    """A worker's flags, checked and parsed."""
+
     master: Remote
     name: str
     task: str | None = None

@@ -37,6 +37,8 @@ def own_device(device: str) -> str:
 
 
 class Site:
+    """The process group of a site's ranks, and the collective calls that they make."""
+
     def __init__(self, device: str) -> None:
         if on_gpu := device.startswith("cuda"):
             torch.cuda.set_device(device)

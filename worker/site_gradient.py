@@ -10,7 +10,7 @@ import torch
 
 from ..common.errors import RunError
 from ..tasks.loading import explain
-from ..training.gradient import GradientComputer, Sum
+from ..training.gradient import BatchResult, GradientComputer
 from ..training.layout import average_buffers
 from ..training.work import Work
 from .site import Site, in_step
@@ -19,6 +19,8 @@ log = logging.getLogger(__name__)
 
 
 class SiteComputer(GradientComputer):
+    """A GradientComputer that splits each batch among the ranks of a site."""
+
     site: Site
     _frozen_sent = 0
     _failed = False
@@ -27,20 +29,22 @@ class SiteComputer(GradientComputer):
         self.site = site
         self.sampler.rank, self.sampler.ranks = site.rank, site.size
 
-    def add_up(self, work: Work, stale: Callable[[], bool], before: dict[str, torch.Tensor]) -> Sum | None:
+    def add_up(
+        self, work: Work, stale: Callable[[], bool], before: dict[str, torch.Tensor]
+    ) -> BatchResult | None:
         with in_step():
             self.site.order(json.dumps({"work": asdict(work)}).encode())
             results = self.take_part(work, stale)
         if not results:
             return None
         reports, unpack = [report for report, _ in results], self.setup.layout.buffer_list.unpack
-        self.loader.pass_on(detail for report in reports for detail in report["unreadable"])
+        self.loader.add_unreadable(detail for report in reports for detail in report["unreadable"])
         for rank, report in enumerate(reports):
             if report["error"]:
                 raise RunError(f"{report['error']}, on rank {rank}")
         self.used = [any(flags) for flags in zip(*(report["used"] for report in reports), strict=True)]
         buffers = average_buffers((report["weight"], unpack(packed)) for report, packed in results)
-        return Sum(sum(report["loss"] for report in reports), buffers)
+        return BatchResult(sum(report["loss"] for report in reports), buffers)
 
     def take_part(self, work: Work, stale: Callable[[], bool] = lambda: False) -> list[tuple[Any, bytes]]:
         """Every rank runs this, and makes the same collective calls whatever the task does.
@@ -71,7 +75,7 @@ class SiteComputer(GradientComputer):
             "weight": sum(weight for _, weight in batches),
             "used": self.used,
             "error": error,
-            "unreadable": self.loader.news(),
+            "unreadable": self.loader.take_unreadable(),
         }
         reports = [json.loads(each) for each in site.collect(json.dumps(report).encode())]
         buffers = site.collect(layout.buffer_list.pack(changed))

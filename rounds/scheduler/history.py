@@ -48,7 +48,7 @@ class History:
         """Record a response, or revise the one for the same round. Returns whether the worker has changed."""
         work = response.assignment
         row = [work.round, response.seconds, response.answered, response.on_time, work.batch, work.bits]
-        row += [response.compute_seconds, response.upload_seconds, work.down_bits, response.download_seconds]
+        row += [response.phases.compute, response.phases.upload, work.down_bits, response.phases.download]
         if len(same := np.flatnonzero(self.rows[:, ROUND] == work.round)):
             self.rows[same[0]] = row
             return response.answered and self._test_speed(self.rows[same[0]])

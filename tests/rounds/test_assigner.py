@@ -9,7 +9,7 @@ from virtual import calibration, computing, missing, new_assigner, run, shifted
 
 from gradcode.codec import get
 from gradcode.planner import plan as paper_plan
-from gradcode.rounds.assignment import Response
+from gradcode.rounds.assignment import Phases, Response
 from gradcode.rounds.scheduler.history import LONGEST
 
 PAPER = np.exp(-0.1 * np.linspace(0.1, 2, 10))  # 0.99 to 0.82
@@ -118,7 +118,7 @@ def test_p_allows_for_a_larger_batch_when_a_worker_leaves():
     for number in range(1, 301):
         for name, work in assigner.plan(number, ["a", "b"], (), 30.0).assignments.items():
             compute = 0.008 * work.batch
-            assigner.observe(name, Response(work, compute + rng.exponential(0.2), True, compute))
+            assigner.observe(name, Response(work, compute + rng.exponential(0.2), True, Phases(compute)))
     assert assigner.plan(301, ["a"], (), 30.0).assignments["a"].p == pytest.approx(math.exp(-1), abs=0.08)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from virtual import calibration, new_assigner
 
-from gradcode.rounds.assignment import Response
+from gradcode.rounds.assignment import Phases, Response
 from gradcode.rounds.scheduler.loads import Problem, Worker
 
 
@@ -27,7 +27,7 @@ class Machine:
             [0.004 + self.per_sample * work.batch, self.per_bit * work.bits, self.per_bit * work.down_bits]
         )
         phases = (phases + self.fixed) * rng.lognormal(0, 0.03, 3)
-        return Response(work, phases.sum() + self.stall(rng), True, *phases)
+        return Response(work, phases.sum() + self.stall(rng), True, Phases(*phases))
 
 
 def run(assigner, machines, rounds, first=1, nu=100.0):

@@ -65,7 +65,7 @@ def test_an_unreadable_sample_is_replaced_and_reported_once(threads):
 
     loader = Loader(Holey(), threads)
     assert loader.read(np.array([1, 3, 2, 3]), seed=0) == [1, 2, 1, 2]
-    assert loader.news() == ["dataset[3]: FileNotFoundError: 3.jpg is gone"]
+    assert loader.take_unreadable() == ["dataset[3]: FileNotFoundError: 3.jpg is gone"]
     with pytest.raises(InputError, match=r"no sample .* 3\.jpg"):
         loader.read(np.array([3, 3]), seed=1)
-    assert loader.news() == []
+    assert loader.take_unreadable() == []
