@@ -4,10 +4,11 @@ import ipaddress
 import os
 import re
 import secrets
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
 
-import typer
+from typer import Option
 
 from ..common.errors import InputError
 
@@ -17,20 +18,14 @@ AUTHORITY_DAYS = 3650
 def certs_command(
     hosts: Annotated[
         list[str] | None,
-        typer.Option(
-            "--host", metavar="NAME", help="A name or IP address by which workers reach the master."
-        ),
+        Option("--host", metavar="NAME", help="A name or IP address by which workers reach the master."),
     ] = None,
     workers: Annotated[
         list[str] | None,
-        typer.Option(
-            "--worker", metavar="NAME", help='Make a client certificate of this name. Default: "worker".'
-        ),
+        Option("--worker", metavar="NAME", help='Make a client certificate of this name. Default: "worker".'),
     ] = None,
-    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder to write to.")] = Path("certs"),
-    days: Annotated[
-        int, typer.Option(min=1, max=AUTHORITY_DAYS, help="How long the certificates last.")
-    ] = 825,
+    out: Annotated[Path, Option(metavar="DIR", help="The folder to write to.")] = Path("certs"),
+    days: Annotated[int, Option(min=1, max=AUTHORITY_DAYS, help="How long the certificates last.")] = 825,
 ) -> None:
     """Make a small certificate authority, certificates and a token. Adds to a folder; never overwrites."""
     from cryptography.hazmat.primitives.asymmetric.ec import EllipticCurvePrivateKey
@@ -41,18 +36,15 @@ def certs_command(
     names = list(dict.fromkeys([*map(_host, hosts or []), "localhost", "127.0.0.1", "::1"]))
     made: dict[str, Identity] = {}
     if os.path.exists(out / "ca.pem"):
-        key, certificate = (
-            read_key(out / "ca.key", "the authority's key"),
-            read_certificates(out / "ca.pem", "")[0],
-        )
+        key = read_key(out / "ca.key", "the authority's key")
+        certificate = read_certificates(out / "ca.pem", "")[0]
         if not isinstance(key, EllipticCurvePrivateKey) or key.public_key() != certificate.public_key():
             raise InputError(f"{out / 'ca.key'} is not the key that this command made for {out / 'ca.pem'}.")
         authority = Identity(certificate, key)
     else:
         authority = made["ca"] = new_authority(AUTHORITY_DAYS)
-    if not (
-        os.path.exists(out / "master.pem") and covers(read_certificates(out / "master.pem", "")[0], names)
-    ):
+    master_pem = out / "master.pem"
+    if not os.path.exists(master_pem) or not covers(read_certificates(master_pem, "")[0], names):
         made["master"] = new_master(authority, names, days)
     for name in workers or ([] if os.path.exists(out / "worker.pem") else ["worker"]):
         if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,54}", name) or name.lower() in ("ca", "master"):
@@ -74,14 +66,11 @@ def certs_command(
 
 
 def _host(text: str) -> str:
-    try:
+    with suppress(ValueError):
         return str(ipaddress.ip_address(text.strip("[]")))
-    except ValueError:
-        if re.fullmatch(r"(\*\.)?[A-Za-z0-9_-]+(\.[A-Za-z0-9_-]+)*", text):
-            return text.lower()
-        raise InputError(
-            f'--host "{text}" is not an ASCII host name or an IP address. Leave any port out.'
-        ) from None
+    if not re.fullmatch(r"(\*\.)?[A-Za-z0-9_-]+(\.[A-Za-z0-9_-]+)*", text):
+        raise InputError(f'--host "{text}" is not an ASCII host name or an IP address. Leave any port out.')
+    return text.lower()
 
 
 def _write(folder: Path, files: dict[str, bytes]) -> None:

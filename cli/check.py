@@ -9,7 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-import typer
+from typer import Argument, Option
 
 from ..common.errors import InputError
 from ..common.logs import start_logging
@@ -21,15 +21,15 @@ if TYPE_CHECKING:
     from ..tasks.findings import Findings
     from ..training.config import Config
 
-LARGEST_BATCH = 4
+MAX_TRIAL_BATCH = 4
 MAX_LISTED = 20
 
 
 def check_command(
-    config: Annotated[Path | None, typer.Argument(metavar="[CONFIG]", help="A TOML file.")] = None,
+    config: Annotated[Path | None, Argument(metavar="[CONFIG]", help="A TOML file.")] = None,
     overrides: Overrides = None,
     as_json: Json = False,
-    quick: Annotated[bool, typer.Option("--quick", help="Do not open every image.")] = False,
+    quick: Annotated[bool, Option("--quick", help="Do not open every image.")] = False,
 ) -> None:
     """Read the config and the data, run one batch, and report counts and every problem. Trains nothing."""
     from ..training.config_file import load_config
@@ -70,7 +70,7 @@ def _try_training(task: "Task", config: "Config", findings: "Findings") -> dict[
         findings.note("failures", str(error), fatal=True)
         return {}
     setup, batch_size = trainer.setup, config.train.batch_size
-    size = min(LARGEST_BATCH, setup.samples if batch_size == "full" else batch_size)
+    size = min(MAX_TRIAL_BATCH, setup.samples if batch_size == "full" else batch_size)
     report = {"samples": setup.samples, "parameters": setup.layout.size}
     model = trainer.export().train()  # of the task's own types, as a worker has it
     began = time.monotonic()
@@ -86,16 +86,14 @@ def _try_training(task: "Task", config: "Config", findings: "Findings") -> dict[
 
 
 def _show(report: dict[str, Any], findings: "Findings") -> None:
-    shown = {
-        key: value for key, value in report.items() if not key.startswith(("batch", "detector", "category"))
-    }
+    hidden = ("batch", "detector", "category")
+    shown = {key: value for key, value in report.items() if not key.startswith(hidden)}
     if "batch" in report:
-        shown["one batch"] = (
-            f"{report['batch']} samples, loss {report['batch_loss']:.4g}, {duration(report['batch_seconds'])}"
-        )
+        seconds = duration(report["batch_seconds"])
+        shown["one batch"] = f"{report['batch']} samples, loss {report['batch_loss']:.4g}, {seconds}"
     for key, value in shown.items():
         if isinstance(value, list):
-            value = f"{len(value)}: {', '.join(value[:MAX_LISTED])}{', …' * (len(value) > MAX_LISTED)}"
+            value = f"{len(value)}: {', '.join(value[:MAX_LISTED])}{', …' if len(value) > MAX_LISTED else ''}"
         print(f"{key.replace('_', ' '):20}{printable(f'{value:,}' if isinstance(value, int) else value)}")
     print("" if findings.problems else "\nno problems found")
     for problem in findings.problems:

@@ -1,7 +1,6 @@
-"""A master and some worker processes of unequal speed, all on this machine."""
+"""`gc-master demo`: run a master and worker processes of unequal speed, all on this machine."""
 
 import asyncio
-import contextlib
 import os
 import secrets
 import subprocess
@@ -14,11 +13,11 @@ from ..training.config import Config
 from ..transport.credentials import TOKEN_VARIABLE, Credentials
 from . import display
 
-FASTEST, SLOWEST = 0.008, 0.04  # the mean of a worker's added wait, in seconds
+MIN_DELAY, MAX_DELAY = 0.008, 0.04  # the mean of a worker's added wait, in seconds
 
 
-def delay(index: int, count: int) -> str:
-    mean = FASTEST * (SLOWEST / FASTEST) ** (index / max(1, count - 1))
+def _delay_flag(index: int, count: int) -> str:
+    mean = MIN_DELAY * (MAX_DELAY / MIN_DELAY) ** (index / max(1, count - 1))
     return f"0,{mean:.4f}"
 
 
@@ -33,25 +32,19 @@ async def demo(config: Config, count: int, metrics_listen: str | None, run_dir: 
         command += ["--master", address, "--threads", "1"]
         command += [] if is_built_in(config.task.name) else ["--task", config.task.name]
         for i in range(count):
-            own = ["--name", f"worker-{i + 1:0{len(str(count))}}", "--delay", delay(i, count)]
+            own = ["--name", f"worker-{i + 1:0{len(str(count))}}", "--delay", _delay_flag(i, count)]
             # Its own process group keeps Ctrl-C for us. However we end, the pipe closes and ends the worker.
-            workers.append(
-                subprocess.Popen(command + own, env=environment, stdin=subprocess.PIPE, process_group=0)
-            )
+            worker = subprocess.Popen(command + own, env=environment, stdin=subprocess.PIPE, process_group=0)
+            workers.append(worker)
         while sum(not worker.poll() for worker in workers) >= config.cluster.min_workers:
             await asyncio.sleep(0.2)
         codes = ", ".join(str(worker.returncode) for worker in workers if worker.returncode)
         return f"too few workers are left (they ended with {codes})"
 
+    options = ServeOptions("127.0.0.1:0", metrics_listen, run_dir, Credentials(token))
     try:
-        await serve(
-            config,
-            ServeOptions("127.0.0.1:0", metrics_listen, run_dir, Credentials(token)),
-            display,
-            companion=run_workers,
-        )
+        await serve(config, options, display, companion=run_workers)
     finally:
         for worker in workers:
-            with contextlib.suppress(ProcessLookupError):
-                worker.kill()
+            worker.kill()
             worker.wait()

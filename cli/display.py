@@ -1,8 +1,11 @@
 """Show a run: live on a terminal, as plain log lines elsewhere, and as a table at the end."""
 
+from __future__ import annotations
+
 import asyncio
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING
 
 from rich import box
 from rich.console import Console, Group
@@ -12,12 +15,15 @@ from rich.table import Table
 from rich.text import Text
 
 from ..common.text import byte_size, duration, format_scores, printable
-from ..rounds.records import Summary, Totals
+
+if TYPE_CHECKING:  # `gc-master status` starts without NumPy
+    from ..rounds.records import Summary, Totals
 
 log = logging.getLogger(__name__)
 
+HEADINGS = ("p", "bits", "share", "late rate", "latency", "rounds")
 MAX_ROWS = 16
-REFRESH = 0.25
+REFRESH_SECONDS = 0.25
 
 
 def progress_line(totals: Totals, rounds: int) -> str:
@@ -31,21 +37,29 @@ def progress_line(totals: Totals, rounds: int) -> str:
     return ", ".join([*parts, f"up {byte_size(totals.bytes_up)}", f"down {byte_size(totals.bytes_down)}"])
 
 
-def worker_table(totals: Totals, states: Mapping[str, str] | None = None) -> Table:
-    """With `states`, only the workers that are here now, and no more than fit on a screen."""
+def empty_worker_table(headings: Sequence[str], *, left: str = "") -> Table:
+    """A column of names, and one for each heading. All are aligned right, except the one named `left`."""
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, collapse_padding=True)
     table.add_column("worker", overflow="fold", min_width=8)
-    headings = ["p", "bits", "share", "late rate", "latency", "rounds"]
-    for heading in headings if states is None else [*headings, "state"]:
-        table.add_column(heading, justify="right", no_wrap=True)
-    for name in sorted(totals.workers) if states is None else sorted(states)[:MAX_ROWS]:
-        cells = [""] * 6
-        if w := totals.workers.get(name):
-            latency = duration(w.latency) if w.latency else ""
-            plan = [f"{w.p:.2f}", f"{w.bits:g}", f"{w.share:.1%}"]
-            cells = [*plan, f"{w.missed / w.rounds:.0%}", latency, str(w.rounds)]
-        table.add_row(Text(printable(name)), *cells, *([states[name]] if states is not None else []))
-    if states is not None and len(states) > MAX_ROWS:
+    for heading in headings:
+        table.add_column(heading, justify="left" if heading == left else "right", no_wrap=True)
+    return table
+
+
+def _cells(totals: Totals, name: str) -> list[str]:
+    w = totals.workers.get(name)
+    if not w:
+        return [""] * len(HEADINGS)
+    late, latency = w.missed / w.rounds, duration(w.latency) if w.latency else ""
+    return [f"{w.p:.2f}", f"{w.bits:g}", f"{w.share:.1%}", f"{late:.0%}", latency, str(w.rounds)]
+
+
+def _live_table(totals: Totals, states: Mapping[str, str]) -> Table:
+    """The workers that are connected now, and no more than fit on a screen."""
+    table = empty_worker_table([*HEADINGS, "state"])
+    for name in sorted(states)[:MAX_ROWS]:
+        table.add_row(Text(printable(name)), *_cells(totals, name), states[name])
+    if len(states) > MAX_ROWS:
         table.add_row(f"and {len(states) - MAX_ROWS} more")
     return table
 
@@ -61,25 +75,25 @@ async def show_progress(totals: Totals, rounds: int, states: Callable[[], Mappin
                 shown, pause = totals.rounds, min(30.0, pause * 1.1)
                 log.info("%s", progress_line(totals, rounds))
     # Drawn by rich's own thread, so that a terminal which is paused does not pause the rounds.
-    with Live(console=console, transient=True, refresh_per_second=1 / REFRESH) as live:
+    with Live(console=console, transient=True, refresh_per_second=1 / REFRESH_SECONDS) as live:
         while True:
             bar = ProgressBar(rounds, totals.rounds, width=min(console.width, 72))
-            view = Group(Text(progress_line(totals, rounds)), bar, Text(), worker_table(totals, states()))
+            view = Group(Text(progress_line(totals, rounds)), bar, Text(), _live_table(totals, states()))
             await asyncio.to_thread(live.update, view)
-            await asyncio.sleep(REFRESH)
+            await asyncio.sleep(REFRESH_SECONDS)
 
 
 def print_summary(summary: Summary, folder: str) -> None:
     console = Console(highlight=False, markup=False, emoji=False)
     sent = summary.bytes_up + summary.bytes_down
-    lines = [f"{summary.rounds} rounds in {duration(summary.seconds)}, {summary.parameters:,} parameters"]
+    length = f"{summary.rounds} rounds in {duration(summary.seconds)}, {summary.parameters:,} parameters"
     traffic = f"{byte_size(summary.bytes_up)} up and {byte_size(summary.bytes_down)} down"
     if summary.float32_bytes > 1.05 * sent > 0:
         saved, ratio = byte_size(summary.float32_bytes - sent), summary.float32_bytes / sent
         traffic += f": {saved} saved, {ratio:.1f} times fewer bytes than float32"
-    lines += [traffic, format_scores(summary.metrics), f"saved in {folder}"]
-    console.print()
-    console.print(worker_table(summary))
-    console.print()
-    for line in filter(None, lines):
+    table = empty_worker_table(HEADINGS)
+    for name in sorted(summary.workers):
+        table.add_row(Text(printable(name)), *_cells(summary, name))
+    console.print(Group(Text(), table, Text()))
+    for line in filter(None, [length, traffic, format_scores(summary.metrics), f"saved in {folder}"]):
         console.print(printable(line), soft_wrap=True)

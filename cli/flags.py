@@ -11,6 +11,7 @@ Overrides = Annotated[
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 Device = Annotated[str, Option(metavar="D", help="Where the model runs, such as cuda:0.")]
 
+# How a program reaches a master, and proves who it is.
 Master = Annotated[str, Option(metavar="HOST:PORT", envvar="GRADCODE_MASTER", help="The master's address.")]
 Tls = Annotated[bool, Option("--tls", help="Use TLS, trusting the public certificate authorities.")]
 TlsCa = Annotated[
@@ -32,6 +33,8 @@ TokenFile = Annotated[
 ]
 Insecure = Annotated[bool, Option("--insecure", help="Send the token beyond loopback even without TLS.")]
 UseProxy = Annotated[bool, Option("--use-proxy", help="Connect through https_proxy or http_proxy.")]
+
+# For running under a supervisor such as Kubernetes.
 HealthListen = Annotated[
     str | None, Option(metavar="HOST:PORT", help="Answer gRPC health checks here, without TLS, for probes.")
 ]

@@ -5,21 +5,20 @@ import os
 from pathlib import Path
 from typing import Annotated
 
-import typer
+from typer import Argument, Option, Typer
 
 from ..common.errors import InputError
 from ..common.logs import start_logging
 from . import flags
 from .certs import certs_command
 from .check import check_command
-from .flags import Overrides
 from .model import evaluate_command, predict_command
 from .plan import plan_command
 from .report import report_command
 from .simulate import simulate_command
 from .status import status_command
 
-app = typer.Typer(
+app = Typer(
     help="Train one PyTorch model on machines that are unequal, unreliable and far apart.",
     no_args_is_help=True,
     add_completion=False,
@@ -29,42 +28,35 @@ app = typer.Typer(
 
 ConfigFile = Annotated[
     Path | None,
-    typer.Argument(
+    Argument(
         metavar="[CONFIG]",
         help="A TOML file. Default: the settings of the run being resumed, or else digits.",
     ),
 ]
-RunDir = Annotated[
-    Path | None, typer.Option(metavar="DIR", help="The run folder. Default: a new one under runs/.")
-]
+RunDir = Annotated[Path | None, Option(metavar="DIR", help="The run folder. Default: a new one under runs/.")]
 MetricsListen = Annotated[
-    str | None, typer.Option(metavar="HOST:PORT", help="Serve Prometheus metrics on /metrics here.")
+    str | None, Option(metavar="HOST:PORT", help="Serve Prometheus metrics on /metrics here.")
 ]
 
 
 @app.command()
 def serve(
     config: ConfigFile = None,
-    listen: Annotated[
-        str, typer.Option(metavar="HOST:PORT", help="Port 0 takes a free one.")
-    ] = "127.0.0.1:50051",
+    listen: Annotated[str, Option(metavar="HOST:PORT", help="Port 0 takes a free one.")] = "127.0.0.1:50051",
     metrics_listen: MetricsListen = None,
     run_dir: RunDir = None,
-    overrides: Overrides = None,
+    overrides: flags.Overrides = None,
     health_listen: flags.HealthListen = None,
     stay: flags.Stay = False,
     tls_cert: flags.TlsCert = None,
     tls_key: flags.TlsKey = None,
     tls_client_ca: Annotated[
         Path | None,
-        typer.Option(
-            metavar="PEM", envvar="GRADCODE_TLS_CLIENT_CA", help="Admit only certificates from this CA."
-        ),
+        Option(metavar="PEM", envvar="GRADCODE_TLS_CLIENT_CA", help="Admit only certificates from this CA."),
     ] = None,
     token_file: flags.TokenFile = None,
     insecure: Annotated[
-        bool,
-        typer.Option("--insecure", help="Listen beyond loopback without TLS and a way to tell who calls."),
+        bool, Option("--insecure", help="Listen beyond loopback without TLS and a way to tell who calls.")
     ] = False,
 ) -> None:
     """Run the master, or resume the run in --run-dir. Workers join with `gc-worker --master HOST:PORT`."""
@@ -79,14 +71,8 @@ def serve(
     from ..server.serve import ServeOptions, serve
     from . import display
 
-    asyncio.run(
-        serve(
-            settings,
-            ServeOptions(listen, metrics_listen, run_dir, credentials, health_listen),
-            display,
-            stay=stay,
-        )
-    )
+    options = ServeOptions(listen, metrics_listen, run_dir, credentials, health_listen)
+    asyncio.run(serve(settings, options, display, stay=stay))
 
 
 def _saved_config(run_dir: Path | None) -> Path | None:
@@ -104,23 +90,22 @@ def _saved_config(run_dir: Path | None) -> Path | None:
 @app.command()
 def demo(
     config: ConfigFile = None,
-    workers: Annotated[int, typer.Option(min=1, metavar="K", help="How many worker processes.")] = 4,
+    workers: Annotated[int, Option(min=1, metavar="K", help="How many worker processes.")] = 4,
     metrics_listen: MetricsListen = None,
     run_dir: RunDir = None,
-    overrides: Overrides = None,
+    overrides: flags.Overrides = None,
 ) -> None:
     """Run a master and workers of unequal speed on this machine."""
     from ..training.config_file import load_config
 
     source, overrides = config or _saved_config(run_dir), overrides or []
     given = load_config(config, overrides).cluster.model_fields_set if config else set()
-    usual = {"min_workers": workers, "sideline": "false"}  # on shared cores one worker alone is quickest
-    overrides = [*(f"cluster.{key}={value}" for key, value in usual.items() if key not in given), *overrides]
-    settings = load_config(source, overrides)
-    if settings.cluster.min_workers > workers:
-        raise InputError(
-            f"cluster.min_workers is {settings.cluster.min_workers}, and --workers is {workers}."
-        )
+    defaults = {"min_workers": workers, "sideline": "false"}  # on shared cores one worker alone is quickest
+    added = [f"cluster.{key}={value}" for key, value in defaults.items() if key not in given]
+    settings = load_config(source, added + overrides)
+    needed = settings.cluster.min_workers
+    if needed > workers:
+        raise InputError(f"cluster.min_workers is {needed}, and --workers is {workers}.")
     from .demo import demo
 
     start_logging()

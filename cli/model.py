@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-import typer
+from typer import Argument, Option
 
 from ..common.errors import InputError
 from ..common.files import numbered, read_json
@@ -17,20 +17,19 @@ from .flags import Device, Json, Overrides
 if TYPE_CHECKING:
     from torch import nn
 
-Run = Annotated[Path, typer.Argument(metavar="RUN", help="A run folder.")]
+WEIGHTS, FACTS = "model.safetensors", "task.json"  # in a run folder
+Run = Annotated[Path, Argument(metavar="RUN", help="A run folder.")]
 
 
 def _check_finished(run: Path) -> None:
     if not (run / "config.json").is_file():
         raise InputError(f"{run} is not a run folder: it has no config.json.")
-    if not (run / "model.safetensors").is_file():
-        raise InputError(
-            f"{run} has no model.safetensors yet. Finish it with `gc-master serve --run-dir {run}`."
-        )
+    if not (run / WEIGHTS).is_file():
+        raise InputError(f"{run} has no {WEIGHTS} yet. Finish it with `gc-master serve --run-dir {run}`.")
 
 
 def _saved_facts(run: Path) -> Any:
-    return read_json(run / "task.json") if (run / "task.json").exists() else {}
+    return read_json(run / FACTS) if (run / FACTS).exists() else {}
 
 
 def _load(model: "nn.Module", run: Path, device: str) -> "nn.Module":
@@ -42,12 +41,10 @@ def _load(model: "nn.Module", run: Path, device: str) -> "nn.Module":
     set_threads()
     check_device(device)
     try:
-        load_model(model, run / "model.safetensors")
+        load_model(model, run / WEIGHTS)
     except (RuntimeError, OSError, SafetensorError) as error:
         cause = " ".join(str(error).split())[:300]
-        raise InputError(
-            f"{run / 'model.safetensors'} does not load into the task's model: {cause}"
-        ) from None
+        raise InputError(f"{run / WEIGHTS} does not load into the task's model: {cause}") from None
     return model.to(device).eval()
 
 
@@ -69,27 +66,23 @@ def evaluate_command(
         task = load_task(config.task.name, config.task.options)
         findings = findings_of(task)
         findings.log()
-        saved = _saved_facts(run)
-        if saved.get("classes") != findings.facts.get("classes"):
-            raise InputError(
-                f"this data has other classes, or another order, than {run / 'task.json'} lists."
-            )
+        if _saved_facts(run).get("classes") != findings.facts.get("classes"):
+            raise InputError(f"this data has other classes, or another order, than {run / FACTS} lists.")
         if count := findings.facts.get("validation_samples"):
             scored = min(count, getattr(task, "eval_samples", None) or count)
             print(f"scoring {scored} of {count} validation images")
         scores = evaluate(task, _load(set_up(task, config).model, run, device))
-    print(
-        json.dumps(scores, indent=2)
-        if as_json
-        else printable(format_scores(scores)) or "the task gives no scores"
-    )
+    if as_json:
+        print(json.dumps(scores, indent=2))
+    else:
+        print(printable(format_scores(scores)) or "the task gives no scores")
 
 
 def predict_command(
     run: Run,
-    images: Annotated[list[Path], typer.Argument(metavar="IMAGE...", help="Pictures to find objects in.")],
-    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Default: RUN/predictions.")] = None,
-    threshold: Annotated[float, typer.Option(min=0, max=1, help="The lowest score to show.")] = 0.5,
+    images: Annotated[list[Path], Argument(metavar="IMAGE...", help="Pictures to find objects in.")],
+    out: Annotated[Path | None, Option(metavar="DIR", help="Default: RUN/predictions.")] = None,
+    threshold: Annotated[float, Option(min=0, max=1, help="The lowest score to show.")] = 0.5,
     device: Device = "cpu",
     as_json: Json = False,
 ) -> None:
@@ -104,9 +97,9 @@ def predict_command(
     from ..tasks.images import open_rgb
 
     model = _load(build_detector(classes=len(facts["classes"]), **facts["detector"]), run, device)
-    ours, out = not out, out or run / "predictions"
+    folder, category_ids = out or run / "predictions", facts["category_ids"]
     results, faults = [], []
-    for path, target in zip(images, _targets(images, out, replace=ours), strict=True):
+    for path, target in zip(images, _targets(images, folder, replace=out is None), strict=True):
         try:
             image = open_rgb(path)
         except Unreadable as error:
@@ -115,26 +108,19 @@ def predict_command(
         found = detect(model, image, facts["classes"])
         shown = [each for each in found if each.score >= threshold]
         try:
-            out.mkdir(parents=True, exist_ok=True)
+            folder.mkdir(parents=True, exist_ok=True)
             draw(image, shown).save(target)
         except OSError as error:
             raise InputError(f"cannot write {target}: {error.strerror}. Choose another --out.") from None
         detections = [
-            {
-                "class": d.name,
-                "category_id": facts["category_ids"][d.label - 1],
-                "score": d.score,
-                "box": d.box,
-            }
+            {"class": d.name, "category_id": category_ids[d.label - 1], "score": d.score, "box": d.box}
             for d in shown
         ]
         results.append({"image": str(path), "picture": str(target), "detections": detections})
         if not as_json:
-            best = (
-                f" (the best score, {found[0].score:.2f}, is under --threshold)"
-                if found and not shown
-                else ""
-            )
+            best = ""
+            if found and not shown:
+                best = f" (the best score, {found[0].score:.2f}, is under --threshold)"
             print(printable(f"{path}: {len(shown)} found{best}, drawn in {target}"))
     if as_json:
         print(json.dumps(results, indent=2))

@@ -6,7 +6,7 @@ import json
 import math
 from typing import TYPE_CHECKING, Annotated
 
-import typer
+from typer import Option
 
 if TYPE_CHECKING:
     from ..planner import Plan
@@ -15,31 +15,28 @@ if TYPE_CHECKING:
 
 
 def plan_command(
-    p: Annotated[
-        str, typer.Option("--p", metavar="P1,P2,...", help="Each worker's probability of being late.")
-    ],
-    total_bits: Annotated[int, typer.Option(help="Bits a coordinate, summed over the workers.")],
-    partitions: Annotated[int, typer.Option(help="How many parts the data is cut into.")],
-    codec: Annotated[str, typer.Option(metavar="NAME", help="As coding.codec.")] = "rotated",
+    p: Annotated[str, Option("--p", metavar="P1,P2,...", help="Each worker's probability of being late.")],
+    total_bits: Annotated[int, Option(help="Bits a coordinate, summed over the workers.")],
+    partitions: Annotated[int, Option(help="How many parts the data is cut into.")],
+    codec: Annotated[str, Option(metavar="NAME", help="As coding.codec.")] = "rotated",
     dimension: Annotated[
-        int, typer.Option(help="The model's number of parameters, on which qsgd's error depends.")
+        int, Option(help="The model's number of parameters, on which qsgd's error depends.")
     ] = 5_400_000,
     eta: Annotated[
         str | None,
-        typer.Option(
+        Option(
             metavar="NUMBER|balanced",
             help="The weight of quantization error against straggling.",
             show_default="1, but balanced for qsgd",
         ),
     ] = None,
     allocator: Annotated[
-        str, typer.Option(metavar="NAME", help="dp (exact), fast (the paper's), greedy, equal or lagrangian.")
+        str, Option(metavar="NAME", help="dp (exact), fast (the paper's), greedy, equal or lagrangian.")
     ] = "dp",
     noise: Annotated[
-        float,
-        typer.Option(help="A mini-batch gradient's variance over the true one's squared norm; 0 ignores it."),
+        float, Option(help="A mini-batch gradient's variance over the true one's squared norm; 0 ignores it.")
     ] = 0.0,
-    as_json: Annotated[bool, typer.Option("--json", help="Print JSON in place of the table.")] = False,
+    as_json: Annotated[bool, Option("--json", help="Print JSON in place of the table.")] = False,
 ) -> None:
     """Show each worker's bits, share and partitions for given straggler probabilities."""
     from ..codec import get
@@ -55,8 +52,12 @@ def plan_command(
         quantizer = get(codec)
     except ValueError as error:
         raise PlanError(str(error)) from None
-    if eta is None:
-        eta = "balanced" if codec == "qsgd" else "1"
+    weight: float | str = "balanced" if codec == "qsgd" else 1.0
+    if eta is not None:
+        try:
+            weight = float(eta)
+        except ValueError:
+            weight = eta  # a word, which the planner checks
 
     result = plan(
         probabilities,
@@ -64,7 +65,7 @@ def plan_command(
         partitions,
         variance=lambda bits: quantizer.variance(bits, dimension),
         widths=quantizer.widths,
-        eta=_number_or_word(eta),
+        eta=weight,
         allocator=allocator,
         noise=noise,
     )
@@ -74,28 +75,13 @@ def plan_command(
         _print_table(result)
 
 
-def _number_or_word(text: str) -> float | str:
-    try:
-        return float(text)
-    except ValueError:
-        return text
-
-
 def _json(plan: Plan) -> str:
     def finite(value: float) -> float | None:  # JSON has no infinity
         return value if math.isfinite(value) else None
 
-    fields = {
-        "p": plan.p.tolist(),
-        "bits": plan.bits.tolist(),
-        "shares": plan.shares.tolist(),
-        "alpha": plan.alpha.tolist(),
-        "decoding": plan.decoding.tolist(),
-        "costs": [finite(cost) for cost in plan.costs.tolist()],
-        "utility": plan.utility,
-        "error_bound": finite(plan.error_bound),
-        "eta": plan.eta,
-    }
+    fields = {name: getattr(plan, name).tolist() for name in ("p", "bits", "shares", "alpha", "decoding")}
+    fields["costs"] = [finite(cost) for cost in plan.costs.tolist()]
+    fields |= {"utility": plan.utility, "error_bound": finite(plan.error_bound), "eta": plan.eta}
     return json.dumps(fields, allow_nan=False)
 
 
@@ -108,14 +94,9 @@ def _print_table(plan: Plan) -> None:
     for heading in ["worker", "p", "bits", "cost", "share", "partitions"]:
         table.add_column(heading, justify="right")
     for i, row in enumerate(plan.alpha):
-        table.add_row(
-            str(i + 1),
-            f"{plan.p[i]:g}",
-            str(plan.bits[i]),
-            f"{plan.costs[i]:.4g}",
-            f"{100 * plan.shares[i]:.3g}%",
-            _span((row.nonzero()[0] + 1).tolist()),
-        )
+        share, partitions = f"{100 * plan.shares[i]:.3g}%", _span((row.nonzero()[0] + 1).tolist())
+        cost = f"{plan.costs[i]:.4g}"
+        table.add_row(str(i + 1), f"{plan.p[i]:g}", str(plan.bits[i]), cost, share, partitions)
     Console().print(table)
     print(f"\nutility      {plan.utility:.4g} (sum of 1 / cost, at eta = {plan.eta:.4g})")
     if math.isfinite(plan.error_bound):

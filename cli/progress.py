@@ -1,4 +1,4 @@
-"""How far a batch of runs has come: a bar on a terminal, and log lines elsewhere."""
+"""Show how far a batch of runs has come: a bar on a terminal, and log lines elsewhere."""
 
 import logging
 import time
@@ -25,9 +25,8 @@ def show_progress(runs: int) -> Iterator[Callable[[float], None]]:
         nonlocal logged
         if done and time.monotonic() >= logged + LOG_EVERY:
             logged = time.monotonic()
-            log.info(
-                "%.1f of %d runs, about %s left", done, runs, duration((logged - began) * (runs / done - 1))
-            )
+            left = (logged - began) * (runs / done - 1)
+            log.info("%.1f of %d runs, about %s left", done, runs, duration(left))
 
     if console.is_terminal and not console.is_dumb_terminal:
         columns = (*Progress.get_default_columns(), MofNCompleteColumn())

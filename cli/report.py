@@ -3,14 +3,14 @@
 from pathlib import Path
 from typing import Annotated
 
-import typer
+from typer import Argument
 
 from ..common.text import printable
 
 
 def report_command(
     folder: Annotated[
-        Path, typer.Argument(metavar="DIR", help="A run folder, or the --out of `gc-master simulate`.")
+        Path, Argument(metavar="DIR", help="A run folder, or the --out of `gc-master simulate`.")
     ],
 ) -> None:
     """Draw a simulation or a run, finished or not, as DIR/report.html and DIR/report/*.png."""

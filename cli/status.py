@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 from ..common.errors import RunError
 from ..common.text import duration, printable
 from . import flags
-from .flags import Json
 
 if TYPE_CHECKING:
     from google.protobuf.message import Message
@@ -19,7 +18,7 @@ TIMEOUT = 10.0
 
 def status_command(
     master: flags.Master = "127.0.0.1:50051",
-    as_json: Json = False,
+    as_json: flags.Json = False,
     tls: flags.Tls = False,
     tls_ca: flags.TlsCa = None,
     tls_cert: flags.TlsCert = None,
@@ -33,9 +32,9 @@ def status_command(
     from ..transport.credentials import load_credentials
     from ..transport.remote import Remote
 
-    secrets = load_credentials(token_file, tls_cert, tls_key, tls_ca)
+    credentials = load_credentials(token_file, tls_cert, tls_key, tls_ca)
     remote = Remote(
-        master, secrets, tls=tls, server_name=tls_server_name, insecure=insecure, use_proxy=use_proxy
+        master, credentials, tls=tls, server_name=tls_server_name, insecure=insecure, use_proxy=use_proxy
     )
     status = asyncio.run(_ask(remote))
     if as_json:
@@ -52,10 +51,9 @@ async def _ask(remote: "Remote") -> dict[str, Any]:
 
     for _ in range(2):  # a fault of TLS counts only when it is seen twice
         async with remote.channel() as channel:
+            stub = MasterStub(channel)
             try:
-                status = await MasterStub(channel).Status(
-                    StatusRequest(), metadata=remote.metadata, timeout=TIMEOUT
-                )
+                status = await stub.Status(StatusRequest(), metadata=remote.metadata, timeout=TIMEOUT)
                 return _fields(status) | {"workers": [_fields(worker) for worker in status.workers]}
             except grpc.aio.AioRpcError as error:
                 cause = await remote.explain(error)
@@ -64,18 +62,15 @@ async def _ask(remote: "Remote") -> dict[str, Any]:
 
 def _fields(message: "Message") -> dict[str, Any]:
     """Every field, or None. Protobuf's own JSON would omit the unset ones, and quote the integers."""
-    return {
-        field.name: None
-        if field.has_presence and not message.HasField(field.name)
-        else getattr(message, field.name)
-        for field in message.DESCRIPTOR.fields
-    }
+    fields = message.DESCRIPTOR.fields
+    unset = {field.name for field in fields if field.has_presence and not message.HasField(field.name)}
+    return {field.name: None if field.name in unset else getattr(message, field.name) for field in fields}
 
 
 def _show(status: dict[str, Any]) -> None:
-    from rich import box
     from rich.console import Console
-    from rich.table import Table
+
+    from .display import empty_worker_table
 
     console = Console(highlight=False, markup=False, emoji=False)
     parts = [f"{status['state']}: round {status['round']}/{status['rounds']}"]
@@ -86,10 +81,7 @@ def _show(status: dict[str, Any]) -> None:
     if status["state"] in ("waiting", "paused"):
         parts.append(f"cluster.min_workers is {status['min_workers']}")
     console.print(printable(", ".join(parts)), soft_wrap=True)
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, collapse_padding=True)
-    table.add_column("worker", overflow="fold", min_width=8)
-    for heading in ("state", "p", "latency", "bits", "share"):
-        table.add_column(heading, justify="left" if heading == "state" else "right", no_wrap=True)
+    table = empty_worker_table(["state", "p", "latency", "bits", "share"], left="state")
     for worker in status["workers"]:
         table.add_row(
             printable(worker["name"]),

@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Annotated
 
-import typer
+from typer import Option, Typer
 
 from ..common.errors import InputError
 from ..common.logs import start_logging
@@ -21,7 +21,7 @@ from ..transport.remote import Remote
 from ..worker.settings import Settings
 from . import flags
 
-app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+app = Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
 
 @app.command()
@@ -29,35 +29,28 @@ def work(
     master: flags.Master,
     name: Annotated[
         str | None,
-        typer.Option(envvar="GRADCODE_NAME", help="Unique in the run. Default: host name and process id."),
+        Option(envvar="GRADCODE_NAME", help="Unique in the run. Default: host name and process id."),
     ] = None,
     data_root: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Replaces task.root on this worker.")
+        Path | None, Option(metavar="DIR", help="Replaces task.root on this worker.")
     ] = None,
     task: Annotated[
-        str | None, typer.Option(metavar="MODULE:CLASS", help="Your own task, if the run has one.")
+        str | None, Option(metavar="MODULE:CLASS", help="Your own task, if the run has one.")
     ] = None,
-    device: Annotated[str, typer.Option(metavar="D", help="Where the model runs, such as cuda:0.")] = "cpu",
-    threads: Annotated[
-        int | None, typer.Option(min=1, metavar="N", help="Default: the cores it may use.")
-    ] = None,
+    device: flags.Device = "cpu",
+    threads: Annotated[int | None, Option(min=1, metavar="N", help="Default: the cores it may use.")] = None,
     micro_batch: Annotated[
-        int | None,
-        typer.Option(min=1, metavar="N", help="Compute a batch in pieces of at most this many samples."),
+        int | None, Option(min=1, metavar="N", help="Compute a batch in pieces of at most this many samples.")
     ] = None,
     loader_threads: Annotated[
-        int | None,
-        typer.Option(min=0, metavar="N", help="Threads that read samples ahead. Default: the task's."),
+        int | None, Option(min=0, metavar="N", help="Threads that read samples ahead. Default: the task's.")
     ] = None,
-    bfloat16: Annotated[
-        bool, typer.Option("--bfloat16", help="Compute the loss under bfloat16 autocast.")
-    ] = False,
+    bfloat16: Annotated[bool, Option("--bfloat16", help="Compute the loss under bfloat16 autocast.")] = False,
     delay: Annotated[
-        str,
-        typer.Option(metavar="SHIFT,MEAN", help="Rehearse a straggler: wait SHIFT plus an exponential time."),
+        str, Option(metavar="SHIFT,MEAN", help="Rehearse a straggler: wait SHIFT plus an exponential time.")
     ] = "0,0",
     connect_timeout: Annotated[
-        str, typer.Option(metavar="SECONDS", help="Give up after this long without a master.")
+        str, Option(metavar="SECONDS", help="Give up after this long without a master.")
     ] = "600",
     health_listen: flags.HealthListen = None,
     stay: flags.Stay = False,
@@ -69,18 +62,19 @@ def work(
     token_file: flags.TokenFile = None,
     insecure: flags.Insecure = False,
     use_proxy: flags.UseProxy = False,
-    supervised: Annotated[bool, typer.Option("--supervised", hidden=True)] = False,
+    supervised: Annotated[bool, Option("--supervised", hidden=True)] = False,
 ) -> None:
     """Compute gradients for a master. The run's settings come from there."""
     name = f"{socket.gethostname()}-{os.getpid()}" if name is None else name
-    if fault := name_fault(name):
+    fault = name_fault(name)
+    if fault:
         raise InputError(f"--name: {fault}.")
     if data_root and not data_root.exists():
         raise InputError(f"--data-root {data_root} does not exist.")
-    secrets = load_credentials(token_file, tls_cert, tls_key, tls_ca)
+    credentials = load_credentials(token_file, tls_cert, tls_key, tls_ca)
     settings = Settings(
         master=Remote(
-            master, secrets, tls=tls, server_name=tls_server_name, insecure=insecure, use_proxy=use_proxy
+            master, credentials, tls=tls, server_name=tls_server_name, insecure=insecure, use_proxy=use_proxy
         ),
         name=name,
         task=task,
