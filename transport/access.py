@@ -15,8 +15,8 @@ from .credentials import Credentials
 
 log = logging.getLogger(__name__)
 
-HEALTH = "/grpc.health.v1.Health/"
-SHORT_TOKEN = 16
+HEALTH_METHOD_PREFIX = "/grpc.health.v1.Health/"
+MIN_SAFE_TOKEN_LENGTH = 16
 
 
 def check_exposure(listen: str, credentials: Credentials, *, insecure: bool) -> None:
@@ -32,7 +32,7 @@ def check_exposure(listen: str, credentials: Credentials, *, insecure: bool) -> 
                 f"It lacks {lack}. Run `gc-master certs`, or give --insecure on a network that you trust."
             )
         log.warning("listening beyond loopback without %s: trust everyone who can reach %s", lack, listen)
-    if credentials.token and len(credentials.token) < SHORT_TOKEN:
+    if credentials.token and len(credentials.token) < MIN_SAFE_TOKEN_LENGTH:
         log.warning("the token is short enough to guess. `gc-master certs` makes a good one")
 
 
@@ -69,7 +69,9 @@ class TokenCheck(grpc.aio.ServerInterceptor):
         details: grpc.HandlerCallDetails,
     ) -> Any:
         given = dict(details.invocation_metadata or ()).get("authorization", "")
-        if hmac.compare_digest(_digest(given), self._expected) or details.method.startswith(HEALTH):
+        if hmac.compare_digest(_digest(given), self._expected) or details.method.startswith(
+            HEALTH_METHOD_PREFIX
+        ):
             return await continuation(details)
 
         async def refuse(_: object, context: grpc.aio.ServicerContext[Any, Any]) -> None:

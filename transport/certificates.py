@@ -12,6 +12,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 CLOCK_SKEW = timedelta(days=1)
+Extensions = Sequence[x509.ExtensionType]
 
 
 @dataclass(frozen=True)
@@ -52,13 +53,7 @@ def _alternative_name(host: str) -> x509.GeneralName:
         return x509.DNSName(host)
 
 
-def _issue(
-    name: str,
-    issuer: Identity | None,
-    days: int,
-    critical: Sequence[x509.ExtensionType],
-    other: Sequence[x509.ExtensionType],
-) -> Identity:
+def _issue(name: str, issuer: Identity | None, days: int, critical: Extensions, rest: Extensions) -> Identity:
     key, now = ec.generate_private_key(ec.SECP256R1()), datetime.now(UTC)
     subject = x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, name)])
     signer = issuer.key if issuer else key
@@ -74,6 +69,6 @@ def _issue(
         x509.SubjectKeyIdentifier.from_public_key(key.public_key()),
         x509.AuthorityKeyIdentifier.from_issuer_public_key(signer.public_key()),
     ]
-    for extension in [*critical, *other, *identifiers]:
+    for extension in [*critical, *rest, *identifiers]:
         builder = builder.add_extension(extension, critical=extension in critical)
     return Identity(builder.sign(signer, hashes.SHA256()), key)

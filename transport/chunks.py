@@ -2,13 +2,15 @@
 
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from itertools import accumulate, pairwise
+from typing import NamedTuple
 
 Bytes = bytes | bytearray | memoryview
 
 SMALLEST_WINDOW = 64 * 2**10
 LARGEST_WINDOW = 64 * 2**20
 LARGEST_CHUNK = 2**20
-QUEUEING = 0.025  # seconds of data that may wait at the narrowest point of the link
+MAX_QUEUE_SECONDS = 0.025  # seconds of data that may wait at the narrowest point of the link
 
 
 class ChunkError(ValueError):
@@ -54,15 +56,20 @@ class Assembler:
         self._data += data
         if len(self._data) < self.total:
             return None
-        whole, parts = memoryview(self._data), []
-        for size in self.sizes:
-            parts.append(whole[:size])
-            whole = whole[size:]
-        return parts
+        whole = memoryview(self._data)
+        return [whole[start:end] for start, end in pairwise(accumulate(self.sizes, initial=0))]
+
+
+class _SentChunk(NamedTuple):
+    """A chunk that is not yet acknowledged."""
+
+    end_offset: int
+    bytes_in_flight: int  # when it was sent, itself included
+    sent_at: float
 
 
 class Window:
-    """How many bytes may be on their way: enough to fill the link, and no more.
+    """A limit on the unacknowledged bytes: enough to fill the link, and no more.
 
     Bytes in a socket cannot be recalled, so any more would delay whatever comes next: a new round's upload,
     or a keepalive ping. The window follows the measured rate times twice the shortest round trip.
@@ -71,7 +78,7 @@ class Window:
     def __init__(self) -> None:
         self.size = SMALLEST_WINDOW
         self._sent = self._received = 0
-        self._chunks: deque[tuple[int, int, float]] = deque()  # end offset, bytes then in flight, time
+        self._chunks: deque[_SentChunk] = deque()
         self._shortest_trip = float("inf")
 
     @property
@@ -85,20 +92,20 @@ class Window:
     def sent(self, count: int, now: float) -> None:
         if count:
             self._sent += count
-            self._chunks.append((self._sent, self._sent - self._received, now))
+            self._chunks.append(_SentChunk(self._sent, self._sent - self._received, now))
 
     def received(self, total: int, now: float, *, prompt: bool) -> None:
         """The other end has `total` bytes. Only a prompt receipt says how long they took."""
         self._received = max(self._received, min(total, self._sent))
         newest = None
-        while self._chunks and self._chunks[0][0] <= self._received:
+        while self._chunks and self._chunks[0].end_offset <= self._received:
             newest = self._chunks.popleft()
         if not (newest and prompt):
             return
         _, in_flight, sent_at = newest
         trip = max(now - sent_at, 1e-6)
         self._shortest_trip = min(self._shortest_trip, trip)
-        room = (2 * self._shortest_trip + QUEUEING) / trip
+        room = (2 * self._shortest_trip + MAX_QUEUE_SECONDS) / trip
         if room >= 1:
             size = max(self.size, in_flight * min(room, 2))
         else:

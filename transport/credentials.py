@@ -14,7 +14,7 @@ from ..common.errors import InputError
 from ..common.files import read_text
 
 TOKEN_VARIABLE = "GRADCODE_TOKEN"
-LONGEST_TOKEN = 4096
+MAX_TOKEN = 4096
 
 
 @dataclass(frozen=True)
@@ -38,20 +38,16 @@ def load_credentials(
 ) -> Credentials:
     if bool(cert) != bool(key):
         raise InputError("--tls-cert and --tls-key go together. Give both.")
-    chain, key_pem = None, None
+    chain, key_pem, files = None, None, None
     if cert and key:
         certificates, private = read_certificates(cert, "--tls-cert"), read_key(key, "--tls-key")
         if certificates[0].public_key() != private.public_key():
             raise InputError(f"--tls-key {key} is not the key of --tls-cert {cert}.")
         _check_dates(certificates[0], f"--tls-cert {cert}")
-        chain, key_pem = to_pem(*certificates), key_to_pem(private)
-    return Credentials(
-        _token(token_file),
-        chain,
-        key_pem,
-        to_pem(*read_certificates(ca, ca_flag)) if ca else None,
-        (cert, key) if cert and key else None,
-    )
+        chain, key_pem, files = to_pem(*certificates), key_to_pem(private), (cert, key)
+    token = _token(token_file)
+    authority = to_pem(*read_certificates(ca, ca_flag)) if ca else None
+    return Credentials(token, chain, key_pem, authority, files)
 
 
 def to_pem(*certificates: x509.Certificate) -> bytes:
@@ -82,13 +78,12 @@ def read_key(path: Path, flag: str) -> PrivateKeyTypes:
 
 
 def _pem(path: Path, flag: str) -> bytes:
+    label = f"{flag} {path}"
     try:
-        lines = read_text(path, f"{flag} {path}").splitlines()
+        lines = read_text(path, label).splitlines()
     except InputError:
         if os.access(path, os.R_OK) and path.is_file():
-            raise InputError(
-                f"{flag} {path} is not PEM text. If it is DER, convert it with openssl."
-            ) from None
+            raise InputError(f"{label} is not PEM text. If it is DER, convert it with openssl.") from None
         raise
     return "".join(f"{line.strip()}\n" for line in lines if line.strip()).encode()
 
@@ -108,8 +103,6 @@ def _token(path: Path | None) -> str | None:
     token = token.strip()
     if not token:
         raise InputError(f"the token in {source} is empty.")
-    if not (token.isascii() and token.isprintable()) or len(token) > LONGEST_TOKEN:
-        raise InputError(
-            f"the token in {source} must be one line of at most {LONGEST_TOKEN} ASCII characters."
-        )
+    if not (token.isascii() and token.isprintable()) or len(token) > MAX_TOKEN:
+        raise InputError(f"the token in {source} must be one line of at most {MAX_TOKEN} ASCII characters.")
     return token

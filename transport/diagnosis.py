@@ -15,7 +15,7 @@ TIMEOUT = 3.0
 
 
 def missing_tls(address: tuple[str, int]) -> str | None:
-    """For a caller without TLS."""
+    """Advice for a caller without TLS if the master uses it, or else None."""
     context = _context()
     context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
     try:
@@ -26,7 +26,7 @@ def missing_tls(address: tuple[str, int]) -> str | None:
 
 
 def failed_tls(address: tuple[str, int], name: str, own: Credentials) -> str | None:
-    """For a caller with TLS."""
+    """Why a caller with TLS cannot connect, or None if TLS is not the cause."""
     context = _context()
     if own.files:
         with contextlib.suppress(OSError):  # in an encoding that only we can read
@@ -49,16 +49,12 @@ def failed_tls(address: tuple[str, int], name: str, own: Credentials) -> str | N
             )
         return f"its certificate cannot be trusted ({error.verify_message}). Check --tls-ca."
     except OSError:
-        return (
-            "it does not use TLS. Leave the --tls flags out, or give it a certificate."
-            if _is_plain(address)
-            else None
-        )
-    if own.certificate:
-        return (
-            "it does not accept this --tls-cert, which must be a client certificate from its --tls-client-ca."
-        )
-    return "it wants a client certificate. Give --tls-cert and --tls-key."
+        if not _is_plain(address):
+            return None
+        return "it does not use TLS. Leave the --tls flags out, or give it a certificate."
+    if not own.certificate:
+        return "it wants a client certificate. Give --tls-cert and --tls-key."
+    return "it does not accept this --tls-cert, which must be a client certificate from its --tls-client-ca."
 
 
 def _context() -> ssl.SSLContext:

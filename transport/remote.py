@@ -18,7 +18,7 @@ REFUSALS = (
     StatusCode.RESOURCE_EXHAUSTED,
     StatusCode.UNAUTHENTICATED,
 )
-NOT_TLS = ("Connection refused", "timed out", "errors resolving", "No route", "unreachable")
+NETWORK_ERRORS = ("Connection refused", "timed out", "errors resolving", "No route", "unreachable")
 
 
 class Remote:
@@ -34,7 +34,7 @@ class Remote:
         insecure: bool = False,
         use_proxy: bool = False,
     ) -> None:
-        self._place = host, port = parse_address(address, "--master")
+        self._host_port = host, port = parse_address(address, "--master")
         self.address = join_address(host, port)
         self._credentials, self._server_name, self._use_proxy = credentials, server_name, use_proxy
         self._tls = bool(tls or credentials.authority or credentials.certificate or server_name)
@@ -53,9 +53,8 @@ class Remote:
         if self._server_name:
             options.append(("grpc.ssl_target_name_override", self._server_name))
         own = self._credentials
-        return grpc.aio.secure_channel(
-            target, grpc.ssl_channel_credentials(own.authority, own.key, own.certificate), options
-        )
+        tls = grpc.ssl_channel_credentials(own.authority, own.key, own.certificate)
+        return grpc.aio.secure_channel(target, tls, options)
 
     async def explain(self, error: grpc.aio.AioRpcError, *, was_welcomed: bool = False) -> str:
         """The cause in a few words. Raises InputError if trying again cannot help."""
@@ -65,7 +64,7 @@ class Remote:
         if error.code() is StatusCode.UNIMPLEMENTED:
             raise InputError(f"the server at {self.address} is not a gradcode master of this protocol.")
         diagnosis = None
-        if not was_welcomed and not any(words in details for words in NOT_TLS):
+        if not was_welcomed and not any(words in details for words in NETWORK_ERRORS):
             diagnosis = await asyncio.to_thread(self._diagnose, details)
         # Only twice in a row is proof: a master that dies at the wrong moment looks like one that refuses.
         if diagnosis and diagnosis == self._last_diagnosis:
@@ -74,9 +73,9 @@ class Remote:
         return diagnosis or details.rpartition("last error: ")[2].removeprefix("UNKNOWN: ")[-200:]
 
     def _diagnose(self, details: str) -> str | None:
-        if self._use_proxy:  # which our own probe must not go round
+        if self._use_proxy:  # a direct probe would bypass the proxy, so only gRPC's words are used
             failed = "CERTIFICATE_VERIFY_FAILED" in details or "Hostname Verification" in details
             return "its certificate cannot be trusted. Check --tls-ca and its name." if failed else None
         if not self._tls:
-            return missing_tls(self._place)
-        return failed_tls(self._place, self._server_name or self._place[0], self._credentials)
+            return missing_tls(self._host_port)
+        return failed_tls(self._host_port, self._server_name or self._host_port[0], self._credentials)
