@@ -13,7 +13,6 @@ from ..planner.latency import Model
 EXACT = 32  # the bits of a float32
 AUTO_BITS = 3.0  # the mean bits that "auto" takes where the links are no limit
 
-
 # A description is what an error message says the value must be.
 COUNT = "a whole number, 1 or more"
 WHOLE = "a whole number, 0 or more"
@@ -21,6 +20,9 @@ POSITIVE = "a number above 0"
 FRACTION = "a number from 0 up to, but not including, 1"
 SECONDS = 'a duration above 0, such as 2, "2s" or "250ms"'
 CODEC, CODEC_PATTERN = "one of " + ", ".join(map(json.dumps, codecs.NAMES)), f"^({'|'.join(codecs.NAMES)})$"
+
+Scheme = Literal["adaptive", "optimal", "osgc", "sgc", "od", "erasurehead", "bgc", "mean", "ignore"]
+Bits = Annotated[Positive | Literal["auto"], Word]
 
 
 class Section(BaseModel):
@@ -72,21 +74,15 @@ class TrainConfig(Section):
 class CodingConfig(Section):
     """The [coding] table: the scheme, the codec and their bits."""
 
-    scheme: Annotated[
-        Literal["adaptive", "optimal", "osgc", "sgc", "od", "erasurehead", "bgc", "mean", "ignore"], Word
-    ] = "adaptive"
+    scheme: Annotated[Scheme, Word] = "adaptive"
     redundancy: Count = Field(default=2, description=COUNT)
     error_feedback: Annotated[bool | Literal["undamped"], Word] = Field(
         default=False, description='true, false or "undamped"'
     )
     codec: Annotated[str, Word] = Field(default="rotated", pattern=CODEC_PATTERN, description=CODEC)
-    bits: Annotated[Positive | Literal["auto"], Word] = Field(
-        default="auto", description=f'{POSITIVE}, or "auto"'
-    )
+    bits: Bits = Field(default="auto", description=f'{POSITIVE}, or "auto"')
     bucket: Annotated[Count | None, Off] = Field(default=None, description=f'{COUNT}, or "off"')
-    downlink_bits: Annotated[Positive | Literal["auto"], Word] = Field(
-        default="auto", description='a number above 0 and up to 8, 32, or "auto"'
-    )
+    downlink_bits: Bits = Field(default="auto", description='a number above 0 and up to 8, 32, or "auto"')
     allocator: Annotated[Literal["dp", "fast", "greedy", "equal", "lagrangian"], Word] = "dp"
     shuffle: bool = Field(default=True, description="true or false")
     partitions: Annotated[Count, Field(le=100_000)] | None = Field(
@@ -99,12 +95,14 @@ class CodingConfig(Section):
     def uplink(self, floor: float = 0.5) -> codecs.Codec:
         if self.codec == "rotated":
             return Rotated(floor)
-        return codecs.get(self.codec, bucket=self.bucket) if self.bucket else codecs.get(self.codec)
+        return codecs.get(self.codec, bucket=self.bucket)
 
     @property
     def mean_bits(self) -> float:
-        widths = codecs.get(self.codec).widths
-        return widths[0] if len(widths) == 1 else AUTO_BITS if self.bits == "auto" else self.bits
+        choices = codecs.get(self.codec).widths
+        if len(choices) == 1:
+            return choices[0]
+        return AUTO_BITS if self.bits == "auto" else self.bits
 
     @property
     def mean_down_bits(self) -> float:
@@ -138,7 +136,7 @@ class Config(Section):
     cluster: ClusterConfig = ClusterConfig()
 
     @model_validator(mode="after")
-    def _agree(self) -> Self:
+    def _check_consistent(self) -> Self:
         train, coding, cluster = self.train, self.coding, self.cluster
         for key, value in self.task.options.items():
             try:
@@ -153,7 +151,8 @@ class Config(Section):
                 f"coding.bits is {coding.mean_bits:g}, and the codec {coding.codec} takes {codec.narrowest} "
                 f'to {codec.widths[-1]}. For exact gradients set coding.codec = "none".'
             )
-        if (down := coding.mean_down_bits) != EXACT and not Rotated().narrowest <= down <= Rotated.widths[-1]:
+        down = coding.mean_down_bits
+        if down != EXACT and not Rotated().narrowest <= down <= Rotated.widths[-1]:
             raise ValueError(f"coding.downlink_bits must be from 0.0625 to 8, or 32, not {down:g}.")
         if train.two_track and train.local_steps > 1:
             raise ValueError("train.two_track decodes gradients, and with train.local_steps none are sent.")
@@ -172,9 +171,8 @@ class Config(Section):
     def changed(self, **sections: dict[str, Any]) -> Self:
         """A copy with other values for some keys, as in `changed(train={"lr": 0.1})`."""
         values = self.model_dump(exclude_unset=True)
-        return self.model_validate(
-            values | {name: values.get(name, {}) | new for name, new in sections.items()}
-        )
+        values |= {name: values.get(name, {}) | new for name, new in sections.items()}
+        return self.model_validate(values)
 
     def to_json(self) -> str:
         """Only what was set, so that reading it back gives an equal config."""

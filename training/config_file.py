@@ -37,12 +37,13 @@ def load_config(path: Path | None = None, overrides: Sequence[str] = ()) -> Conf
     except ValidationError as invalid:
         error = invalid.errors()[0]
         key = ".".join(map(str, error["loc"][:2]))
-        source = "--set" if path is None or overridden & {key} else str(path)
+        source = "--set" if path is None or key in overridden else str(path)
         raise InputError(f"{source}: {_explain(error, key)}") from None
 
 
 def read_settings(path: Path) -> dict[str, Any]:
-    if not (text := read_text(path)).strip():
+    text = read_text(path)
+    if not text.strip():
         raise InputError(f"{path}: the file is empty.")
     try:
         return dict(json.loads(text)) if path.suffix == ".json" else tomllib.loads(text)
@@ -52,9 +53,8 @@ def read_settings(path: Path) -> dict[str, Any]:
         _, _, place = str(error).partition("(at line ")
         quoted = text.split("\n")[int(place.split(",")[0]) - 1].strip() if place else ""
         hint = ' Words and durations need straight quotes, as in "2s".' if "=" in quoted else ""
-        raise InputError(
-            f"{path}: not valid TOML: {error}{': ' * bool(quoted)}{quoted[:100]}.{hint}"
-        ) from None
+        line = f": {quoted[:100]}" if quoted else ""
+        raise InputError(f"{path}: not valid TOML: {error}{line}.{hint}") from None
 
 
 def _override(values: dict[str, Any], text: str) -> str:
@@ -89,9 +89,9 @@ def _explain(error: ErrorDetails, key: str) -> str:
 
 def _nearest(location: tuple[int | str, ...], value: object) -> str:
     word = str(location[-1]).lower().replace("-", "_")
-    homes = [f"{section}.{word}" for section, fields in SECTIONS.items() if word in fields]
-    if word in SYNONYMS or homes:
-        return f'Did you mean "{SYNONYMS.get(word) or homes[0]}"?'
+    full_keys = [f"{section}.{word}" for section, fields in SECTIONS.items() if word in fields]
+    if word in SYNONYMS or full_keys:
+        return f'Did you mean "{SYNONYMS.get(word) or full_keys[0]}"?'
     if len(location) == 1 and isinstance(value, dict):
         return suggestion(word, SECTIONS)
     sections = [str(location[0])] if len(location) > 1 else SECTIONS

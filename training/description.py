@@ -44,13 +44,9 @@ def describe_tensors(layout: Layout) -> list[str]:
 
 def describe_setup(setup: Setup) -> Description:
     first, second = _probe(setup, seed=0), _probe(setup, seed=1)
-    steady = {part: values for part, values in first.items() if values == second.get(part)}
-    return Description(
-        tensors=describe_tensors(setup.layout),
-        samples=setup.samples,
-        probes=steady,
-        classes=findings_of(setup.task).facts.get("classes", []),
-    )
+    not_random = {part: values for part, values in first.items() if values == second.get(part)}
+    tensors, classes = describe_tensors(setup.layout), findings_of(setup.task).facts.get("classes", [])
+    return Description(tensors=tensors, samples=setup.samples, probes=not_random, classes=classes)
 
 
 def first_difference(theirs: Description, ours: Description, owner: str = "the master's") -> str | None:
@@ -80,7 +76,7 @@ def _probe(setup: Setup, seed: int) -> dict[str, dict[int, float]]:
         except Exception as error:
             faults.append(explain(error))  # the round that draws this sample will report it
             continue
-        for part, value in _leaves(sample, ""):
+        for part, value in _mean_magnitudes(sample, ""):
             if math.isfinite(value):
                 parts.setdefault(part, {})[index] = value
     if len(faults) == len(indices):
@@ -88,28 +84,17 @@ def _probe(setup: Setup, seed: int) -> dict[str, dict[int, float]]:
     return parts
 
 
-def _leaves(sample: object, path: str) -> Iterator[tuple[str, float]]:
+def _mean_magnitudes(sample: object, path: str) -> Iterator[tuple[str, float]]:
     if isinstance(sample, Mapping):
         for key in list(sample)[:PROBES]:
-            yield from _leaves(sample[key], f"{path}[{key!r}]")
+            yield from _mean_magnitudes(sample[key], f"{path}[{key!r}]")
     elif isinstance(sample, list | tuple):
         for index, value in enumerate(sample[:PROBES]):
-            yield from _leaves(value, f"{path}[{index}]")
+            yield from _mean_magnitudes(value, f"{path}[{index}]")
     elif isinstance(sample, torch.Tensor) and not sample.is_nested and not sample.is_quantized:
-        yield (
-            path,
-            float(
-                sample.detach()
-                .to_dense()
-                .to(torch.complex128 if sample.is_complex() else torch.float64)
-                .abs()
-                .mean()
-            ),
-        )
-    elif (
-        isinstance(sample, np.ndarray | np.number | int | float) and np.asarray(sample).dtype.kind in "biufc"
-    ):
-        yield (
-            path,
-            float(np.abs(np.asarray(sample) * 1.0).mean(dtype=np.float64)) if np.size(sample) else math.nan,
-        )
+        dtype = torch.complex128 if sample.is_complex() else torch.float64
+        yield path, float(sample.detach().to_dense().to(dtype).abs().mean())
+    elif isinstance(sample, np.ndarray | np.number | int | float):
+        array = np.asarray(sample)
+        if array.dtype.kind in "biufc" and array.size:
+            yield path, float(np.abs(array * 1.0).mean(dtype=np.float64))

@@ -16,8 +16,7 @@ def evaluate(task: Task, model: nn.Module) -> dict[str, float | None]:
     with users_code("the task's evaluate()"), torch.no_grad():
         scores = task.evaluate(model.eval())
         if not isinstance(scores, Mapping):
-            raise InputError(
-                f"the task's evaluate() returned {type(scores).__name__}, not a dict of numbers."
-            )
+            found = type(scores).__name__
+            raise InputError(f"the task's evaluate() returned {found}, not a dict of numbers.")
         numbers = {str(name): math.nan if value is None else float(value) for name, value in scores.items()}
     return {name: value if math.isfinite(value) else None for name, value in numbers.items()}

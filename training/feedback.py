@@ -18,12 +18,11 @@ class Feedback:
     def __init__(self, codec: Codec, size: int, *, damped: bool) -> None:
         self.codec, self.damped = codec, damped
         self.residual: Vector = np.zeros(size, np.float32)
-        self._pending: tuple[int, Vector] | None = None  # the residual, if that round counts
+        self._pending: dict[int, Vector] = {}  # by round: the next residual, if that round counts
 
     def encode(self, gradient: Vector, work: Work, seed: int) -> bytes:
-        if self._pending and self._pending[0] == work.counted:
-            self.residual = self._pending[1]
-        self._pending = None
+        self.residual = self._pending.get(work.counted, self.residual)
+        self._pending = {}
         wanted = gradient + self.residual
         payload = self.codec.encode(wanted, work.bits, seed)
         if self.damped:
@@ -34,7 +33,7 @@ class Feedback:
             fit = float(np.einsum("i,i", wanted, decoded, dtype=np.float64) / energy) if energy else 0.0
             payload = self.codec.encode(wanted * max(fit, 0.0), work.bits, seed)
         self.codec.accumulate(payload, wanted, -1.0)
-        self._pending = work.round, wanted
+        self._pending = {work.round: wanted}
         return payload
 
 

@@ -19,7 +19,7 @@ from ..common.errors import InputError
 from ..planner.code import IntArray
 from .config import Config
 from .feedback import new_feedback
-from .layout import pack_flags, raw
+from .layout import as_bytes, pack_flags
 from .loader import Loader
 from .local_steps import LocalSteps, new_local_steps
 from .replica import Replica
@@ -32,7 +32,7 @@ from .work import Work
 
 @dataclass(frozen=True)
 class BatchResult:
-    """What a batch gave, beside the gradient."""
+    """A batch's loss and buffers. Its gradient is left in `GradientComputer.gradient`."""
 
     loss: float
     buffers: dict[str, torch.Tensor]  # those that changed
@@ -51,9 +51,8 @@ class GradientComputer:
         bfloat16: bool = False,
     ) -> None:
         self.setup, self.bfloat16 = setup, bfloat16
-        self.loader = Loader(
-            setup.dataset, setup.task.loader_threads if loader_threads is None else loader_threads
-        )
+        threads = setup.task.loader_threads if loader_threads is None else loader_threads
+        self.loader = Loader(setup.dataset, threads)
         self.encode_seconds = 0.0  # of the last upload, for the metrics
         self.replica = Replica(setup.layout)
         self.sampler = Sampler(config, setup.samples, setup.layout.min_batch, micro_batch)
@@ -90,9 +89,8 @@ class GradientComputer:
     def compute(self, work: Work, stale: Callable[[], bool] = lambda: False) -> Upload | None:
         """None if the work went stale on the way. Raises NonFiniteError rather than send a NaN."""
         before = self.replica.load()
-        total = (
-            self._descend(self.local, work, stale, before) if self.local else self.add_up(work, stale, before)
-        )
+        accumulate = partial(self._take_local_steps, self.local) if self.local else self.accumulate
+        total = accumulate(work, stale, before)
         if total is None:
             return None
         if not math.isfinite(total.loss):
@@ -108,28 +106,24 @@ class GradientComputer:
         self.encode_seconds = time.monotonic() - began
         return upload
 
-    def _descend(
+    def _take_local_steps(
         self, local: LocalSteps, work: Work, stale: Callable[[], bool], before: dict[str, torch.Tensor]
     ) -> BatchResult | None:
-        """Leave the way back from several local steps in `gradient`."""
+        """Take several optimizer steps, and leave start − end of the parameters in `gradient`."""
         steps, loss = local.train.local_steps, 0.0
         changed: dict[str, torch.Tensor] = {}
-        seeds = [
-            work.seed,
-            *(derive(work.seed, SeedUse.LOCAL_STEP, i) for i in range(1, steps)),
-            work.next_seed,
-        ]
+        later_seeds = [derive(work.seed, SeedUse.LOCAL_STEP, i) for i in range(1, steps)]
         local.begin(work.round)
-        for seed, next_seed in pairwise(seeds):
-            total = self.add_up(replace(work, seed=seed, next_seed=next_seed), stale, before)
-            if not total:
+        for seed, next_seed in pairwise([work.seed, *later_seeds, work.next_seed]):
+            total = self.accumulate(replace(work, seed=seed, next_seed=next_seed), stale, before)
+            if total is None:
                 return None
             local.step(work.round, self.used)
             loss, changed = loss + total.loss / steps, changed | total.buffers
         self.used = local.end()
         return BatchResult(loss, changed)
 
-    def add_up(
+    def accumulate(
         self, work: Work, stale: Callable[[], bool], before: dict[str, torch.Tensor]
     ) -> BatchResult | None:
         """Leave the batch's gradient in `gradient`."""
@@ -150,10 +144,8 @@ class GradientComputer:
             torch.manual_seed(seed)
         batches = self.sampler.batches(work)
         if self.loader.threaded and batches and not self.sampler.full:
-            rounds = {
-                work.seed: batches,
-                work.next_seed: self.sampler.batches(replace(work, seed=work.next_seed)),
-            }
+            next_batches = self.sampler.batches(replace(work, seed=work.next_seed))
+            rounds = {work.seed: batches, work.next_seed: next_batches}
             self.loader.expect({key: np.concatenate([i for i, _ in parts]) for key, parts in rounds.items()})
         return batches
 
@@ -182,6 +174,6 @@ class GradientComputer:
         for name, buffer in self.setup.layout.buffers().items():
             if (buffer.shape, buffer.dtype) != (before[name].shape, before[name].dtype):
                 raise InputError(f'the buffer "{name}" changes shape or type. Give it persistent=False')
-            if not torch.equal(raw(buffer), raw(before[name])):
+            if not torch.equal(as_bytes(buffer), as_bytes(before[name])):
                 changed[name] = buffer
         return changed

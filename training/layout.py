@@ -26,7 +26,7 @@ def unpack_flags(data: Bytes, count: int) -> list[bool]:
     return [bool(bit) for bit in np.unpackbits(np.frombuffer(data, np.uint8), count=count)]
 
 
-def raw(tensor: torch.Tensor) -> torch.Tensor:
+def as_bytes(tensor: torch.Tensor) -> torch.Tensor:
     """A tensor's bytes, on the CPU. For a contiguous one that is there already, this is a view."""
     flat = tensor.detach().cpu().contiguous().view(-1)
     return flat.as_strided(flat.shape, (1,)).view(torch.uint8)
@@ -55,7 +55,8 @@ class TensorList:
 
     def __init__(self, tensors: Mapping[str, torch.Tensor]) -> None:
         self.names = list(tensors)
-        self.kinds = [(tensor.dtype, tensor.shape) for tensor in tensors.values()]
+        self.dtypes = [tensor.dtype for tensor in tensors.values()]
+        self.shapes = [tensor.shape for tensor in tensors.values()]
         self.sizes = [tensor.numel() * tensor.element_size() for tensor in tensors.values()]
         self.largest = (len(self.names) + 7) // 8 + sum(self.sizes)
 
@@ -63,7 +64,7 @@ class TensorList:
         if not tensors:
             return b""
         flags = np.packbits([name in tensors for name in self.names])
-        values = [raw(tensors[name]).numpy() for name in self.names if name in tensors]
+        values = [as_bytes(tensors[name]).numpy() for name in self.names if name in tensors]
         return np.concatenate([flags, *values]).data
 
     def unpack(self, data: Bytes) -> dict[str, torch.Tensor]:
@@ -71,12 +72,13 @@ class TensorList:
             return {}
         offset = (len(self.names) + 7) // 8
         present = np.flatnonzero(unpack_flags(data[:offset], len(self.names)))
-        if len(data) != (expected := offset + sum(self.sizes[i] for i in present)):
+        expected = offset + sum(self.sizes[i] for i in present)
+        if len(data) != expected:
             raise PayloadError(f"the buffers take {len(data):,} bytes and their flags call for {expected:,}")
         tensors = {}
         for i in present:
-            tensor = tensors[self.names[i]] = torch.empty(self.kinds[i][1], dtype=self.kinds[i][0])
-            raw(tensor).numpy()[:] = np.frombuffer(data[offset : offset + self.sizes[i]], np.uint8)
+            tensor = tensors[self.names[i]] = torch.empty(self.shapes[i], dtype=self.dtypes[i])
+            as_bytes(tensor).numpy()[:] = np.frombuffer(data[offset : offset + self.sizes[i]], np.uint8)
             offset += self.sizes[i]
         return tensors
 

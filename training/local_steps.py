@@ -38,7 +38,7 @@ class LocalSteps:
         self._round, self._moved = max(number, self._round), [False] * len(self._views)
 
     def step(self, number: int, used: Sequence[bool]) -> None:
-        """From what is in the flat gradient."""
+        """Take one optimizer step from what is in the flat gradient."""
         norm = float(self.gradient.norm())
         if not math.isfinite(norm):  # or the optimizer's state would be lost for good
             raise NonFiniteError("the gradient of a local step is not finite")

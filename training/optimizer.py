@@ -17,7 +17,7 @@ from .setup import Setup
 
 log = logging.getLogger(__name__)
 
-LARGEST_MULTIPLIER = 10.0
+MAX_MULTIPLIER = 10.0
 
 
 def rate_factor(train: TrainConfig, number: int) -> float:
@@ -56,22 +56,21 @@ class Optimizer:
             ("optimizer", own, {"optimizer", "lr", "momentum", "beta2", "weight_decay"}),
             ("scheduler", self.scheduler, {"schedule", "warmup"}),
         ]:
-            if replaced and (unused := sorted(keys & train.model_fields_set)):
-                log.warning(
-                    "the task has its own %s(), which replaces train.%s", method, ", train.".join(unused)
-                )
+            unused = ", train.".join(sorted(keys & train.model_fields_set))
+            if replaced and unused:
+                log.warning("the task has its own %s(), which replaces train.%s", method, unused)
         self._own = own is not None
-        self._told_of_cap = False
+        self._warned_of_cap = False
 
     def step(self, number: int, utility: float) -> float:
         """Step from the gradients that the parameters hold. Returns the learning rate used."""
         factor = 1.0 if self.scheduler else rate_factor(self.train, number)
         multiplier = 1.0
         if self.train.two_track:
-            multiplier = min(1 / two_track_scale(utility, self.train.two_track), LARGEST_MULTIPLIER)
-            if multiplier == LARGEST_MULTIPLIER and not self._told_of_cap:
+            multiplier = min(1 / two_track_scale(utility, self.train.two_track), MAX_MULTIPLIER)
+            if multiplier == MAX_MULTIPLIER and not self._warned_of_cap:
                 log.warning("two-track decoding's multiplier of the rate is capped at %g", multiplier)
-                self._told_of_cap = True
+                self._warned_of_cap = True
         with self._scaled(factor, multiplier):
             self.torch.step()
             return float(self.torch.param_groups[0]["lr"])
@@ -87,8 +86,8 @@ class Optimizer:
         return type(self.torch).__name__
 
     def restore(self, state: dict[str, Any], rounds_done: int) -> None:
-        """Settings come from today's config. A task's own optimizer keeps all but the rate, for it may
-        hold state among them.
+        """Load a checkpoint's state. The hyperparameters come from the current config, except that a task's
+        own optimizer keeps all but the rate, since it may hold state among them.
         """
         for _ in range(rounds_done if self.scheduler else 0):
             self.end_round()  # replaying needs no pickled scheduler
@@ -102,9 +101,8 @@ class Optimizer:
     def _scaled(self, factor: float, multiplier: float) -> Iterator[None]:
         """Feeding Adam's second moment g / multiplier equals multiplying its rate and ε by the multiplier."""
         groups = self.torch.param_groups
-        saved: list[dict[str, float]] = [
-            {key: group[key] for key in ("lr", "eps", "weight_decay") if key in group} for group in groups
-        ]
+        scaled_keys = ("lr", "eps", "weight_decay")
+        saved = [{key: group[key] for key in scaled_keys if key in group} for group in groups]
         for group in groups:
             group["lr"] = group["lr"] * factor * multiplier
             if multiplier != 1:
@@ -122,7 +120,7 @@ class OuterOptimizer(Optimizer):
     """The master's optimizer where workers take local steps: SGD with Nesterov momentum."""
 
     def __init__(self, setup: Setup, train: TrainConfig) -> None:
-        super().__init__(setup, train)  # to find a fault in that one before any worker does
+        super().__init__(setup, train)  # to find a fault in the workers' optimizer before they do
         parameters, momentum = list(setup.layout.trainable.values()), train.outer_momentum
         self.torch = torch.optim.SGD(parameters, train.outer_lr, momentum, nesterov=momentum > 0)
         self.train, self.scheduler, self._own = TrainConfig(), None, False

@@ -1,5 +1,4 @@
-"""The worker's copy of the model's values. It is kept apart from the model, so that updates can be applied
-while a gradient is being computed, and so that a model which writes to its own weights cannot damage it."""
+"""Keep a worker's copy of the model's values equal to the master's."""
 
 import threading
 
@@ -13,11 +12,15 @@ from .update import Update, checksum
 
 
 class OutOfStep(Exception):
-    """The replica is not the master's. Only a snapshot mends that."""
+    """The error of a replica that differs from the master's. Only a snapshot mends that."""
 
 
 class Replica:
-    """The parameters and buffers as of one version, which is the same on every worker."""
+    """The worker's copy of the model's values.
+
+    It is kept apart from the model, so that updates can be applied while a gradient is being computed, and
+    so that a model which writes to its own weights cannot damage it.
+    """
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
@@ -62,7 +65,8 @@ class Replica:
                 parameter.copy_(values)
             for name, buffer in self.layout.buffers().items():
                 buffer.copy_(self._buffers[name])
-            self.frozen_loads += bool(self._frozen)
+            if self._frozen:
+                self.frozen_loads += 1
             while self._frozen:
                 name, values = self._frozen.popitem()
                 self.layout.frozen[name].copy_(values)

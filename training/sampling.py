@@ -5,6 +5,7 @@ master's estimate is 1/N.
 """
 
 from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
 
@@ -49,12 +50,10 @@ class Sampler:
         held, alpha = np.array(work.partitions), np.array(work.weights)
         weights = alpha / alpha.sum() * self.sizes[held] / self.sizes.mean()
         if self.full:
-            wholes = [self.order[self.starts[j] : self.starts[j] + self.sizes[j]] for j in held]
+            batches = [self.order[self.starts[j] : self.starts[j] + self.sizes[j]] for j in held]
         else:
-            wholes, weights = [self.draw(work)], weights.sum(keepdims=True)
-        parts = [
-            part for whole, weight in zip(wholes, weights, strict=True) for part in self._split(whole, weight)
-        ]
+            batches, weights = [self.draw(work)], weights.sum(keepdims=True)
+        parts = list(chain.from_iterable(map(self._split, batches, weights)))
         return parts[self.rank :: self.ranks]
 
     def draw(self, work: Work) -> IntArray:
@@ -69,9 +68,8 @@ class Sampler:
         kept, count, block = [], 0, 1024
         while count < work.batch:
             places = rng.integers(len(self.order), size=block)
-            kept.append(
-                places[rng.random(block) < keep[np.searchsorted(self.starts, places, side="right") - 1]]
-            )
+            partitions = np.searchsorted(self.starts, places, side="right") - 1
+            kept.append(places[rng.random(block) < keep[partitions]])
             count, block = count + len(kept[-1]), min(2 * block, 2**20)
         return np.asarray(self.order[np.concatenate(kept)[: work.batch]], dtype=np.int64)
 

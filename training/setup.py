@@ -29,7 +29,7 @@ class Setup:
     samples: int
 
     def floor(self, config: Config) -> float:
-        """The least of the mean bits that a block gets. Only to plain SGD is all error alike."""
+        """The least fraction of the mean bits that a block gets. Only plain SGD weighs all error alike."""
         plain = config.train.optimizer == "sgd" and type(self.task).optimizer is Task.optimizer
         return 0.0 if plain else 0.5
 

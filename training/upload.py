@@ -36,8 +36,6 @@ def check_upload(upload: Upload, bits: float, codec: Codec, layout: Layout) -> N
 def energy(flat: torch.Tensor) -> float:
     """‖flat‖², in float64 where float32 overflows."""
     quick = float(torch.dot(flat, flat))
-    return (
-        quick
-        if math.isfinite(quick)
-        else sum(float(part.double().square().sum()) for part in torch.split(flat, 2**20))
-    )
+    if math.isfinite(quick):
+        return quick
+    return sum(float(part.double().square().sum()) for part in torch.split(flat, 2**20))

@@ -1,4 +1,4 @@
-"""A worker's life: find the master, stay until the run ends, and come back whenever the link breaks."""
+"""Run a worker: connect to the master, stay until the run ends, and reconnect whenever the link breaks."""
 
 import asyncio
 import logging
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-LONGEST_PAUSE = 1.0
+MAX_RETRY_PAUSE = 1.0
 IDLE_PAUSE = 3.0
 REMIND_EVERY = 60.0
 
@@ -97,9 +97,8 @@ class Client:
                 if finish.error:
                     raise RunError(f"the master ended the run: {finish.error}")
                 if not idle:
-                    log.info(
-                        "the run is finished%s", "; staying up, in case it goes on" if settings.stay else ""
-                    )
+                    staying = "; staying up, in case it goes on" if settings.stay else ""
+                    log.info("the run is finished%s", staying)
                 if not settings.stay:
                     return
             idle = finish is not None or (idle and not connection.welcomed)
@@ -119,4 +118,4 @@ class Client:
                 remind_at = now + REMIND_EVERY
                 log.info("waiting for the master at %s (%s)", master.address, cause)
             await asyncio.sleep(pause * random.SystemRandom().uniform(0.5, 1))
-            pause = min(2 * pause, LONGEST_PAUSE)
+            pause = min(2 * pause, MAX_RETRY_PAUSE)

@@ -43,7 +43,7 @@ class Engine:
     """The task built for one config, with the arithmetic that answers the master's messages."""
 
     def __init__(
-        self, settings: Settings, config_json: str, kind: type[GradientComputer] = GradientComputer
+        self, settings: Settings, config_json: str, computer_class: type[GradientComputer] = GradientComputer
     ) -> None:
         self.settings, self.config_json = settings, config_json
         try:
@@ -59,7 +59,7 @@ class Engine:
         options = config.task.options | ({"root": str(settings.data_root)} if settings.data_root else {})
         setup = set_up(load_task(settings.task or config.task.name, options), config, settings.device)
         self.description = describe_setup(setup).model_dump_json()
-        self.computer = kind(
+        self.computer = computer_class(
             setup,
             config,
             settings.micro_batch,
@@ -70,7 +70,7 @@ class Engine:
         self._last_error, self._steps = "", config.train.local_steps
 
     def apply(self, header: pb.Update.Header, parts: list[memoryview]) -> bool:
-        """Whether the replica is now the master's."""
+        """Apply an update, and return whether the replica now equals the master's."""
         values, buffers, frozen = parts
         update = Update(header.version, header.snapshot, values, buffers, frozen, header.checksum)
         try:
@@ -81,11 +81,10 @@ class Engine:
         return True
 
     def delay(self, assignment: pb.Assignment) -> float:
-        """One for each step of the round."""
+        """The seconds to wait for --delay: one draw for each local step of the round."""
         (shift, mean), steps = self.settings.delay, self._steps
-        return steps * shift + (
-            mean and np.random.default_rng(derive(assignment.seed, SeedUse.DELAY)).gamma(steps, mean)
-        )
+        seed = derive(assignment.seed, SeedUse.DELAY)
+        return steps * shift + (np.random.default_rng(seed).gamma(steps, mean) if mean else 0.0)
 
     def compute(self, assignment: pb.Assignment, stale: Callable[[], bool]) -> Answer | pb.GaveUp:
         began = time.monotonic()
@@ -118,7 +117,8 @@ class Engine:
     def _failure(self, number: int, error: Exception) -> pb.GaveUp:
         non_finite = isinstance(error, NonFiniteError)
         detail = str(error) if non_finite else explain(error)
-        if (kind := detail.partition(":")[0]) != self._last_error:
+        kind = detail.partition(":")[0]
+        if kind != self._last_error:
             self._last_error = kind
             ours = isinstance(error, NonFiniteError | InputError | RunError | OutOfStep)
             log.warning("round %d failed: %s", number, detail, exc_info=None if ours else error)

@@ -8,7 +8,7 @@ from ..training.description import Description, first_difference
 from ..training.work import Work
 from .engine import Engine, prepare
 from .settings import Settings
-from .site import Site, in_step, own_device
+from .site import Site, exit_on_error, own_device
 from .site_gradient import SiteComputer
 
 
@@ -18,19 +18,20 @@ class Ranks:
     def __init__(self, settings: Settings) -> None:
         self.settings = replace(settings, device=own_device(settings.device))
         prepare(self.settings)
-        with in_step():
+        with exit_on_error():
             self.site = Site(self.settings.device)
 
     def build(self, config: str) -> Engine:
         """On rank 0. The master checks only this rank's task, so the others' are compared with it here."""
-        with in_step():
+        with exit_on_error():
             self.site.order(json.dumps({"config": config, "micro_batch": self.settings.micro_batch}).encode())
             engine, reports = self._build(config)
         for rank, report in enumerate(reports):
             if "error" in report:
                 raise InputError(f"rank {rank}: {report['error']}")
             theirs, ours = (Description.model_validate_json(r["description"]) for r in (report, reports[0]))
-            if difference := first_difference(theirs, ours, owner="rank 0's"):
+            difference = first_difference(theirs, ours, owner="rank 0's")
+            if difference:
                 raise InputError(f"rank {rank}: {difference}")
         assert engine
         return engine
@@ -43,16 +44,16 @@ class Ranks:
             built, report = engine, {"description": engine.description}
         except Exception as error:
             built, report = None, {"error": describe(error)}
-        return built, [json.loads(each) for each in self.site.collect(json.dumps(report).encode())]
+        return built, [json.loads(each) for each in self.site.gather(json.dumps(report).encode())]
 
     def dismiss(self) -> None:
-        with in_step():
+        with exit_on_error():
             self.site.order()
 
-    @in_step()
+    @exit_on_error()
     def follow(self) -> None:
         engine = None
-        while message := self.site.order():
+        for message in iter(self.site.order, b""):  # an empty order dismisses
             order = json.loads(message)
             if "config" in order:
                 engine = None  # or two models would be in memory at once
@@ -60,4 +61,4 @@ class Ranks:
                 self.settings = replace(self.settings, micro_batch=order["micro_batch"])
                 engine, _ = self._build(order["config"])
             elif engine and isinstance(engine.computer, SiteComputer):
-                engine.computer.take_part(Work(**order["work"]))
+                engine.computer.compute_on_rank(Work(**order["work"]))

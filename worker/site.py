@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 
 
 @contextmanager
-def in_step() -> Iterator[None]:
+def exit_on_error() -> Iterator[None]:
     """A rank that misses a collective call leaves the others waiting. So it ends, and torchrun with it."""
     try:
         yield
@@ -40,35 +40,35 @@ class Site:
     """The process group of a site's ranks, and the collective calls that they make."""
 
     def __init__(self, device: str) -> None:
-        if on_gpu := device.startswith("cuda"):
+        backend = "gloo"
+        if device.startswith("cuda"):
             torch.cuda.set_device(device)
-        distributed.init_process_group(
-            "cpu:gloo,cuda:nccl" if on_gpu else "gloo", timeout=timedelta(minutes=30)
-        )
+            backend = "cpu:gloo,cuda:nccl"
+        distributed.init_process_group(backend, timeout=timedelta(minutes=30))
         self.rank, self.size = distributed.get_rank(), distributed.get_world_size()
         # Between rounds the other ranks wait for as long as the master is away.
-        self._patient: Any = distributed.new_group(backend="gloo", timeout=timedelta(days=3650))
+        self._idle_group: Any = distributed.new_group(backend="gloo", timeout=timedelta(days=3650))
 
     def broadcast(self, tensor: torch.Tensor) -> torch.Tensor:
         distributed.broadcast(tensor, 0)
         return tensor
 
-    def add_up(self, tensor: torch.Tensor) -> None:
+    def reduce(self, tensor: torch.Tensor) -> None:
         """Rank 0 is left with the sum."""
         distributed.reduce(tensor, 0)
 
     def order(self, data: bytes = b"") -> bytes:
-        """As `tell`, but the others wait for it without limit."""
-        distributed.broadcast(torch.zeros(1), 0, group=self._patient)
-        return self.tell(data)
+        """As `broadcast_bytes`, but the others wait for it without limit."""
+        distributed.broadcast(torch.zeros(1), 0, group=self._idle_group)
+        return self.broadcast_bytes(data)
 
-    def tell(self, data: Bytes) -> bytes:
+    def broadcast_bytes(self, data: Bytes) -> bytes:
         """Returns rank 0's data on every rank."""
         size = int(self.broadcast(torch.tensor([len(data)])))
         content = torch.empty(size, dtype=torch.uint8) if self.rank else _tensor(data)
         return self.broadcast(content).numpy().tobytes() if size else b""
 
-    def collect(self, data: Bytes) -> list[bytes]:
+    def gather(self, data: Bytes) -> list[bytes]:
         """Returns every rank's data on rank 0, and nothing on the others."""
         sizes = torch.zeros(self.size, dtype=torch.int64)
         sizes[self.rank] = len(data)

@@ -13,7 +13,7 @@ from ..tasks.loading import explain
 from ..training.gradient import BatchResult, GradientComputer
 from ..training.layout import average_buffers
 from ..training.work import Work
-from .site import Site, in_step
+from .site import Site, exit_on_error
 
 log = logging.getLogger(__name__)
 
@@ -22,19 +22,19 @@ class SiteComputer(GradientComputer):
     """A GradientComputer that splits each batch among the ranks of a site."""
 
     site: Site
-    _frozen_sent = 0
+    _frozen_loads_sent = 0
     _failed = False
 
     def join(self, site: Site) -> None:
         self.site = site
         self.sampler.rank, self.sampler.ranks = site.rank, site.size
 
-    def add_up(
+    def accumulate(
         self, work: Work, stale: Callable[[], bool], before: dict[str, torch.Tensor]
     ) -> BatchResult | None:
-        with in_step():
+        with exit_on_error():
             self.site.order(json.dumps({"work": asdict(work)}).encode())
-            results = self.take_part(work, stale)
+            results = self.compute_on_rank(work, stale)
         if not results:
             return None
         reports, unpack = [report for report, _ in results], self.setup.layout.buffer_list.unpack
@@ -46,7 +46,9 @@ class SiteComputer(GradientComputer):
         buffers = average_buffers((report["weight"], unpack(packed)) for report, packed in results)
         return BatchResult(sum(report["loss"] for report in reports), buffers)
 
-    def take_part(self, work: Work, stale: Callable[[], bool] = lambda: False) -> list[tuple[Any, bytes]]:
+    def compute_on_rank(
+        self, work: Work, stale: Callable[[], bool] = lambda: False
+    ) -> list[tuple[Any, bytes]]:
         """Every rank runs this, and makes the same collective calls whatever the task does.
 
         Rank 0 gets each rank's report and changed buffers, unless the work went stale.
@@ -69,7 +71,7 @@ class SiteComputer(GradientComputer):
                     log.warning("round %d failed on rank %d", work.round, site.rank, exc_info=failure)
                 self._failed = True
 
-        site.add_up(self.gradient)
+        site.reduce(self.gradient)
         report = {
             "loss": loss,
             "weight": sum(weight for _, weight in batches),
@@ -77,8 +79,8 @@ class SiteComputer(GradientComputer):
             "error": error,
             "unreadable": self.loader.take_unreadable(),
         }
-        reports = [json.loads(each) for each in site.collect(json.dumps(report).encode())]
-        buffers = site.collect(layout.buffer_list.pack(changed))
+        reports = [json.loads(each) for each in site.gather(json.dumps(report).encode())]
+        buffers = site.gather(layout.buffer_list.pack(changed))
         return list(zip(reports, buffers, strict=True))
 
     @torch.no_grad()
@@ -86,19 +88,20 @@ class SiteComputer(GradientComputer):
         """Give every rank rank 0's values, and return the buffers as they then are."""
         site, layout = self.site, self.setup.layout
         views = list(layout.views(self.gradient))  # free until the round begins
-        for parameter, part in [] if site.rank else views:
-            part.copy_(parameter)
+        if site.rank == 0:
+            for parameter, part in views:
+                part.copy_(parameter)
         site.broadcast(self.gradient)
-        for parameter, part in views if site.rank else []:
-            parameter.copy_(part)
-        new_frozen = self._frozen_sent != self.replica.frozen_loads
-        self._frozen_sent = self.replica.frozen_loads
-        frozen = site.tell(layout.frozen_list.pack(layout.frozen if new_frozen else {}))
+        if site.rank != 0:
+            for parameter, part in views:
+                parameter.copy_(part)
+        new_frozen = self._frozen_loads_sent != self.replica.frozen_loads
+        self._frozen_loads_sent = self.replica.frozen_loads
+        frozen = site.broadcast_bytes(layout.frozen_list.pack(layout.frozen if new_frozen else {}))
         for name, values in layout.frozen_list.unpack(frozen).items():
             layout.frozen[name].copy_(values)
-        before = layout.buffer_list.unpack(
-            site.tell(layout.buffer_list.pack({} if site.rank else layout.buffers()))
-        )
+        packed = layout.buffer_list.pack({} if site.rank else layout.buffers())
+        before = layout.buffer_list.unpack(site.broadcast_bytes(packed))
         for name, buffer in layout.buffers().items():
             buffer.copy_(before[name])
         return before
