@@ -1,11 +1,9 @@
-"""What all pictures share: settings, layout, axes, and other people's text."""
+"""What all pictures share: settings, layout, axes, and labels made safe to draw."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
-import matplotlib
 import numpy as np
 from matplotlib import font_manager, ticker
 from matplotlib.axes import Axes
@@ -35,19 +33,10 @@ SETTINGS: dict[Any, Any] = {
 }
 
 
-@contextmanager
-def settings() -> Iterator[None]:
-    """Draw inside this. A matplotlibrc has no say, and the caller's settings come back afterwards."""
-    with matplotlib.rc_context():
-        matplotlib.rcdefaults()
-        matplotlib.rcParams.update(SETTINGS)
-        yield
-
-
 def figure(height: float) -> Figure:
-    made = Figure(figsize=(WIDTH, height), dpi=DPI)
-    FigureCanvasAgg(made)
-    return made
+    fig = Figure(figsize=(WIDTH, height), dpi=DPI)
+    FigureCanvasAgg(fig)
+    return fig
 
 
 def panel(on: Figure, left: float, top: float, width: float, height: float) -> Axes:
@@ -61,13 +50,13 @@ def _glyphs() -> frozenset[int]:
     return frozenset(font_manager.get_font(font_manager.findfont("DejaVu Sans")).get_charmap())
 
 
-def shown(text: str, limit: int) -> str:
+def fit_text(text: str, limit: int) -> str:
     """Text that the font can draw. A long one loses its middle, since names tend to differ at the end."""
     text = "".join(c if ord(c) in _glyphs() else ascii(c)[1:-1] for c in printable(text))
     return text if len(text) <= limit else f"{text[: (limit - 1) // 2]}…{text[-(limit // 2) :]}"
 
 
-def _short(value: float, _: object = None) -> str:
+def _si_number(value: float, _: object = None) -> str:
     for size, prefix in ((1e12, "T"), (1e9, "G"), (1e6, "M"), (1e3, "k")):
         if size <= abs(value) < 1e15:
             return f"{value / size:.6g}{prefix}"
@@ -83,11 +72,11 @@ def number_axis(axis: Axis, *, whole: bool = False, ticks: int = 6) -> None:
         axis.set_minor_locator(ticker.NullLocator())
     else:
         axis.set_major_locator(ticker.MaxNLocator(ticks, steps=[1, 2, 5, 10], integer=whole, min_n_ticks=1))
-    axis.set_major_formatter(ticker.FuncFormatter(_short))
+    axis.set_major_formatter(ticker.FuncFormatter(_si_number))
 
 
-def say(axes: Axes, words: str) -> None:
-    """In place of a plot."""
+def placeholder(axes: Axes, words: str) -> None:
+    """Show words in place of a plot."""
     axes.text(0.5, 0.5, words, ha="center", va="center", color="#666666", transform=axes.transAxes)
     axes.set(xticks=[], yticks=[])
 
@@ -106,7 +95,7 @@ def worker_map(
     )
     most = max(int(axes.bbox.height / DPI / 0.15), 1)
     rows = range(0, len(names), 1 if len(names) <= most else -(-len(names) // min(most, 10)))
-    axes.set_yticks(rows, [shown(names[row], 14) for row in rows], fontsize=8.5)
+    axes.set_yticks(rows, [fit_text(names[row], 14) for row in rows], fontsize=8.5)
     axes.tick_params(axis="y", length=2)
     return image
 

@@ -1,4 +1,4 @@
-"""A `rounds.jsonl` boiled down, in one pass, to what the pictures need."""
+"""Reduce a `rounds.jsonl`, in one pass, to what the pictures need."""
 
 import math
 import re
@@ -19,8 +19,8 @@ ROUNDS, LATE, FAILED, BITS, SHARE, P = range(6)
 
 
 @dataclass
-class Worker:
-    """One worker's newest responses. A time is negative if the work was abandoned, infinite if it failed."""
+class WorkerResponses:
+    """One worker's newest response times: negative if the work was abandoned then, infinite if it failed."""
 
     name: str
     row: int
@@ -42,10 +42,10 @@ class History:
     deadline: FloatArray
     loss: FloatArray  # NaN where there was no step
     bytes_down: int
-    workers: list[Worker]  # by name
+    workers: list[WorkerResponses]  # by name
     sums: FloatArray  # (workers, columns, 6): ROUNDS with a share, and the sums of LATE, ..., P over those
-    width: int  # rounds a column; the first column starts at round 1
-    coded: RoundRecord | None  # the newest with `alpha`
+    column_rounds: int  # how many a column sums; the first column starts at round 1
+    last_with_alpha: RoundRecord | None
 
     def mean(self, quantity: int) -> FloatArray:
         """(workers, columns), over the rounds with a share. NaN where there were none."""
@@ -59,40 +59,40 @@ def _response(seen: WorkerRecord, deadline: float) -> float:
     return -deadline if seen.latency is None else seen.latency
 
 
-def _natural(worker: Worker) -> list[str]:
+def _natural_order(worker: WorkerResponses) -> list[str]:
     """Puts worker-2 before worker-10."""
     return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", worker.name)]
 
 
 def history_of(records: Iterable[RoundRecord]) -> History:
     """Memory grows with the rounds and with the workers, but not with their product."""
-    workers: dict[str, Worker] = {}
-    sums, width, coded, bytes_down = np.zeros((1, COLUMNS, 6)), 1, None, 0
+    workers: dict[str, WorkerResponses] = {}
+    sums, column_rounds, last_with_alpha, bytes_down = np.zeros((1, COLUMNS, 6)), 1, None, 0
     series = []
     for record in records:
         loss = math.nan if record.loss is None else record.loss
         series.append((record.round, record.seconds, 8 * record.bytes_up, record.deadline, loss))
         bytes_down += record.bytes_down
-        coded = record if record.alpha else coded
+        last_with_alpha = record if record.alpha else last_with_alpha
         rows, values = [], []
         for seen in record.workers:
-            if not (worker := workers.get(seen.name)):
-                worker = workers[seen.name] = Worker(seen.name, len(workers))
-            worker.responses.append(response := _response(seen, record.deadline))
+            if seen.name not in workers:
+                workers[seen.name] = WorkerResponses(seen.name, len(workers))
+            worker, response = workers[seen.name], _response(seen, record.deadline)
+            worker.responses.append(response)
             rows.append(worker.row)
             failed = response == math.inf
             values.append((1, not (seen.on_time or failed), failed, seen.bits, seen.share, seen.p))
         while len(workers) > len(sums):
             sums = np.concatenate([sums, np.zeros_like(sums)])
-        while record.round > COLUMNS * width:
+        while record.round > COLUMNS * column_rounds:
             sums[:, : COLUMNS // 2] = sums[:, ::2] + sums[:, 1::2]
             sums[:, COLUMNS // 2 :] = 0
-            width *= 2
+            column_rounds *= 2
         if rows:
-            sums[rows, max(record.round - 1, 0) // width] += values
+            sums[rows, max(record.round - 1, 0) // column_rounds] += values
     number, seconds, bits, deadline, losses = np.array(series, dtype=np.float64).T
-    ordered = sorted(workers.values(), key=_natural)
-    sums = sums[[worker.row for worker in ordered], : max(math.ceil(number.max() / width), 1)]
-    return History(
-        number, seconds.cumsum(), bits.cumsum(), deadline, losses, bytes_down, ordered, sums, width, coded
-    )
+    ordered = sorted(workers.values(), key=_natural_order)
+    sums = sums[[worker.row for worker in ordered], : max(math.ceil(number.max() / column_rounds), 1)]
+    by_round = number, seconds.cumsum(), bits.cumsum(), deadline, losses
+    return History(*by_round, bytes_down, ordered, sums, column_rounds, last_with_alpha)

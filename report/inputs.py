@@ -20,19 +20,20 @@ def _fault(error: ValidationError) -> str:
     return printable(f"{'.'.join(map(str, first['loc']))}: {first['msg']}".removeprefix(": "), 200)
 
 
-def _read_object(path: Path, way_out: str) -> dict[str, Any]:
+def _read_object(path: Path, advice: str) -> dict[str, Any]:
     try:
         content = read_json(path)
     except InputError as error:
-        raise InputError(f"{error} {way_out}") from None
+        raise InputError(f"{error} {advice}") from None
     if not isinstance(content, dict):
-        raise InputError(f"{path}: not a JSON object. {way_out}")
+        raise InputError(f"{path}: not a JSON object. {advice}")
     return content
 
 
 def read_results(path: Path) -> Results:
     content = _read_object(path, RESULTS_ADVICE)
-    if isinstance(found := content.get("format"), int) and found > FORMAT:
+    found = content.get("format")
+    if isinstance(found, int) and found > FORMAT:
         raise InputError(f"{path} has format {found}, and this gradcode reads {FORMAT}. Upgrade it.")
     try:
         results = Results.model_validate(content)

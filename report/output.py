@@ -8,7 +8,7 @@ from ..common.files import replacing
 from .page import PAGE_MARK, Page, picture_mark
 
 
-def _ours(path: Path) -> bool:
+def _is_from_report(path: Path) -> bool:
     if path.is_symlink() or not path.is_file() or not os.access(path, os.R_OK):
         return False
     mark = PAGE_MARK if path.suffix == ".html" else picture_mark(path.name)
@@ -25,14 +25,14 @@ def save(page: Page, folder: Path) -> Path:
         if os.path.lexists(pictures) and not pictures.is_dir():
             raise InputError(f"{pictures} is not a folder, and the pictures go there. Move it away.")
         for path in files:
-            if os.path.lexists(path) and not _ours(path):
+            if os.path.lexists(path) and not _is_from_report(path):
                 raise InputError(f"{path} is not from a report, and would be overwritten. Move it away.")
         for path, content in files.items():
             path.parent.mkdir(exist_ok=True)
             with replacing(path) as partial:
                 partial.write_bytes(content)
         for path in pictures.glob("*.png"):
-            if path not in files and _ours(path):
+            if path not in files and _is_from_report(path):
                 path.unlink()
     except OSError as error:
         raise InputError(

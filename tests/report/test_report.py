@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 from gradcode.common.errors import InputError
 from gradcode.report import write_report
 from gradcode.report.history import BITS, LATE, ROUNDS, history_of
-from gradcode.report.looks import KNOWN, looks
+from gradcode.report.styles import SCHEME_STYLES, line_styles
 from gradcode.rounds.records import RoundRecord
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -142,7 +142,7 @@ def test_a_simulations_table_and_lines_are_the_means_over_seeds(tmp_path, drawn)
     assert (seconds.get_xscale(), bits.get_xscale()) == ("linear", "log")
     assert_allclose(rounds.get_ylim(), (1, 4), atol=0.2)
     assert_allclose(tuned_rounds.lines[0].get_ydata(), [4, 1, 0.5])
-    assert tuned_rounds.lines[0].get_color() == rounds.lines[1].get_color() == KNOWN["sgc"].color
+    assert tuned_rounds.lines[0].get_color() == rounds.lines[1].get_color() == SCHEME_STYLES["sgc"].color
     labels = [text.get_text() for text in drawn["loss.png"].legends[0].texts]
     assert labels == ["ideal", "sgc", "od (1 of 3 failed)", "ignore (off the scale)"]
 
@@ -162,16 +162,16 @@ def test_a_simulation_in_which_everything_failed(tmp_path):
 @pytest.mark.parametrize(
     "labels",
     [
-        [*KNOWN, "sgc + sign", "optimal, plain Adam", "mine", "yours"],
+        [*SCHEME_STYLES, "sgc + sign", "optimal, plain Adam", "mine", "yours"],
         [f"optimal, {bits} bits" for bits in range(14)],
         [f"try {n}" for n in range(14)],
     ],
 )
 def test_fourteen_lines_all_look_different_in_any_order(labels):
-    chosen = looks(labels)
+    chosen = line_styles(labels)
     assert len({(look.color, look.linestyle) for look in chosen.values()}) == 14
-    assert chosen == looks(reversed(labels))
-    assert all(chosen[label] == KNOWN[label] for label in labels if label in KNOWN)
+    assert chosen == line_styles(reversed(labels))
+    assert all(chosen[label] == SCHEME_STYLES[label] for label in labels if label in SCHEME_STYLES)
 
 
 def test_a_killed_run(tmp_path, drawn):
@@ -239,7 +239,7 @@ def test_long_runs_pool_rounds_and_lose_none():
     lines = (record(n, [worker("a", None if n % 3 else 1.0, bits=n % 7)]) for n in range(1, 6001))
     history = history_of(map(RoundRecord.model_validate, lines))
     numbers = np.arange(1, 6001).reshape(-1, 16)
-    assert history.width == 16
+    assert history.column_rounds == 16
     assert history.sums[..., ROUNDS].sum() == 6000
     assert_allclose(history.mean(LATE)[0], (numbers % 3 > 0).mean(axis=1))
     assert_allclose(history.mean(BITS)[0], (numbers % 7).mean(axis=1))

@@ -10,9 +10,9 @@ from ..common.text import byte_size, duration
 from ..rounds.records import Evaluation, Summary, parse_rounds
 from .history import History, history_of
 from .inputs import read_config, read_evaluations, read_summary
-from .losses import MAX_METRICS, evaluation_scores, training_loss
+from .loss_plots import MAX_METRICS, evaluation_scores, training_loss
 from .page import Page, number
-from .workers import add_latencies, add_rounds
+from .worker_sections import add_latencies, add_rounds
 
 
 def _add_totals(page: Page, history: History, summary: Summary | None) -> None:
@@ -49,7 +49,7 @@ def _add_scores(page: Page, evaluations: list[Evaluation], summary: Summary | No
         page.picture("Evaluations", evaluation_scores(evaluations), f"{which} task's scores.")
 
 
-def live_page(folder: Path) -> Page:
+def run_page(folder: Path) -> Page:
     config, summary = read_config(folder / "config.json"), read_summary(folder / "summary.json")
     evaluations = [each for each in read_evaluations(folder / "evaluations.jsonl") if each.metrics]
     path = folder / "rounds.jsonl"

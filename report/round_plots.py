@@ -1,4 +1,4 @@
-"""Who was late when, each worker's bits and share over time, and the α matrix."""
+"""Plot who was late when, each worker's bits and share over time, and the α matrix."""
 
 import math
 from dataclasses import replace
@@ -12,14 +12,14 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from ..planner.code import FloatArray
-from .canvas import colour_bar, figure, number_axis, panel, say, shown, worker_map
+from .canvas import colour_bar, figure, fit_text, number_axis, panel, placeholder, worker_map
 from .history import BITS, COLUMNS, FAILED, LATE, ROUNDS, SHARE, History
-from .looks import SCHEME_LOOKS
+from .styles import SCHEME_STYLES
 
 OUTCOMES = {"on time": "#cfe5f3", "late": "#d55e00", "failed": "#000000", "no share": "#ffffff"}
-LINES = [look.color for look in reversed(SCHEME_LOOKS.values())]  # more workers than colours get a map
+LINE_COLOURS = [style.color for style in reversed(SCHEME_STYLES.values())]
 MAX_BY_NAME = 28  # more rows cannot all be labelled, and in the order of their names they look like noise
-BESIDE: dict[str, Any] = {
+SIDE_LEGEND: dict[str, Any] = {
     "loc": "upper left",
     "bbox_to_anchor": (1, 1),
     "fontsize": 7.5,
@@ -31,11 +31,11 @@ BESIDE: dict[str, Any] = {
 
 
 def _span(history: History) -> tuple[float, float]:
-    return 0.5, history.sums.shape[1] * history.width + 0.5
+    return 0.5, history.sums.shape[1] * history.column_rounds + 0.5
 
 
 def _round_axis(axes: Axes, history: History, title: str) -> None:
-    pooled = f" (means of {history.width:,})" if history.width > 1 else ""
+    pooled = f" (means of {history.column_rounds:,})" if history.column_rounds > 1 else ""
     axes.set(title=title, xlabel=f"round{pooled}", xlim=(0.5, max(history.round.max(), 1) + 0.5))
     number_axis(axes.xaxis, whole=True)
 
@@ -47,7 +47,7 @@ def _lateness(axes: Axes, history: History, names: list[str]) -> None:
     worker_map(axes, (255 * blend).round().astype(np.uint8), names, _span(history))
     _round_axis(axes, history, "Who was late")
     keys = [Patch(facecolor=colour, edgecolor="#888888", label=word) for word, colour in OUTCOMES.items()]
-    axes.legend(handles=keys, **BESIDE)
+    axes.legend(handles=keys, **SIDE_LEGEND)
 
 
 def _bits(axes: Axes, history: History, names: list[str]) -> None:
@@ -61,22 +61,23 @@ def _bits(axes: Axes, history: History, names: list[str]) -> None:
 
 def _shares(axes: Axes, history: History, names: list[str]) -> None:
     shares = 100 * history.mean(SHARE)
-    if len(names) > len(LINES):
+    if len(names) > len(LINE_COLOURS):  # too many for a line each
         # A worker that was alone for a moment had everything, and would take the whole scale.
         top = float(np.nanquantile(shares, 0.99)) or 1.0
         image = worker_map(axes, shares, names, _span(history), cmap="viridis", vmin=0, vmax=top)
         colour_bar(axes, image)
     else:
-        middles = np.minimum((np.arange(shares.shape[1]) + 0.5) * history.width + 0.5, history.round.max())
-        for row, colour in zip(shares, LINES, strict=False):
+        middles = (np.arange(shares.shape[1]) + 0.5) * history.column_rounds + 0.5
+        rounds = np.minimum(middles, history.round.max())
+        for row, colour in zip(shares, LINE_COLOURS, strict=False):
             gaps = np.isnan(np.pad(row, 1, constant_values=np.nan))
             alone = list(np.flatnonzero(gaps[:-2] & gaps[2:] & ~gaps[1:-1]))  # a line needs two points
-            axes.plot(middles, row, color=colour, linewidth=1.2, marker=".", markevery=alone)
+            axes.plot(rounds, row, color=colour, linewidth=1.2, marker=".", markevery=alone)
         axes.set_ylim(0, 1.08 * float(np.nanmax(shares)) or 1.0)
         number_axis(axes.yaxis)
         axes.grid()
-        labels = [shown(name, 11) for name in names]
-        axes.legend(axes.lines, labels, **BESIDE)
+        labels = [fit_text(name, 11) for name in names]
+        axes.legend(axes.lines, labels, **SIDE_LEGEND)
     _round_axis(axes, history, "Share of the data (%)")
 
 
@@ -92,17 +93,18 @@ def _matrix(alpha: dict[str, dict[int, float]]) -> tuple[FloatArray, int]:
 
 
 def _alpha(axes: Axes, history: History) -> None:
-    if not history.coded or not history.coded.alpha:
+    record = history.last_with_alpha
+    if not record or not record.alpha:
         axes.set_title("α")
-        say(axes, "No round has a record of α")
+        placeholder(axes, "No round has a record of α")
         return
-    cells, width = _matrix(history.coded.alpha)
+    cells, width = _matrix(record.alpha)
     known = np.nan_to_num(cells)
     span, low, high = (-0.5, cells.shape[1] * width - 0.5), known.min(initial=0), known.max() or 1.0
-    image = worker_map(axes, cells, list(history.coded.alpha), span, cmap="viridis_r", vmin=low, vmax=high)
+    image = worker_map(axes, cells, list(record.alpha), span, cmap="viridis_r", vmin=low, vmax=high)
     colour_bar(axes, image)
     pooled = f" (largest of {width:,})" if width > 1 else ""
-    axes.set(title=f"α in round {history.coded.round:,}", xlabel=f"partition{pooled}")
+    axes.set(title=f"α in round {record.round:,}", xlabel=f"partition{pooled}")
     number_axis(axes.xaxis, whole=True)
 
 
@@ -117,12 +119,12 @@ def round_details(history: History) -> Figure:
         history = _punctual_first(history)
     names = [worker.name for worker in history.workers]
     height = min(max(0.17 * len(names), 1.5), 4.4)
-    made = figure(2 * (height + 0.9))
+    fig = figure(2 * (height + 0.9))
     late, alpha, bits, shares = (
-        panel(made, left, 0.35 + row * (height + 0.9), 3.9, height) for row in (0, 1) for left in (1.2, 7.1)
+        panel(fig, left, 0.35 + row * (height + 0.9), 3.9, height) for row in (0, 1) for left in (1.2, 7.1)
     )
     _lateness(late, history, names)
     _alpha(alpha, history)
     _bits(bits, history, names)
     _shares(shares, history, names)
-    return made
+    return fig

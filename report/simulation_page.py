@@ -13,12 +13,12 @@ from ..rounds.records import parse_rounds
 from ..rounds.results import AtRate, Results, SchemeResult
 from .history import FAILED, LATE, ROUNDS, History, history_of
 from .inputs import read_results, rounds_path
-from .losses import scheme_losses
+from .loss_plots import scheme_losses
 from .page import Page, number
-from .workers import add_latencies, add_rounds
+from .worker_sections import add_latencies, add_rounds
 
 
-def _spread(values: Iterable[float | None]) -> str:
+def _mean_and_deviation(values: Iterable[float | None]) -> str:
     """Mean ± sample standard deviation, of those that there are."""
     known = [value for value in values if value is not None and math.isfinite(value)]
     if len(known) < 2:
@@ -30,10 +30,10 @@ def _final_loss(at: AtRate) -> str:
     failed, seeds = at.final_loss.count(None), len(at.final_loss)
     if failed == seeds:
         return f"{failed} of {seeds} failed"
-    return _spread(at.final_loss) + (f" ({failed} of {seeds} failed)" if failed else "")
+    return _mean_and_deviation(at.final_loss) + (f" ({failed} of {seeds} failed)" if failed else "")
 
 
-def _bits(count: float) -> str:
+def _bit_count(count: float) -> str:
     for size, prefix in ((1e12, "T"), (1e9, "G"), (1e6, "M"), (1e3, "k")):
         if count >= size:
             return f"{count / size:.4g} {prefix}bit"
@@ -48,9 +48,9 @@ def _add_table(page: Page, runs: Mapping[str, AtRate], rate: str) -> None:
             "the task's" if at.lr is None else number(at.lr),
             _final_loss(at),
             duration(fmean(at.seconds)),
-            _bits(at.bits_sent),
-            _bits(at.bits_received),
-            *(_spread(seed.get(name) for seed in at.metrics) for name in metrics),
+            _bit_count(at.bits_sent),
+            _bit_count(at.bits_received),
+            *(_mean_and_deviation(seed.get(name) for seed in at.metrics) for name in metrics),
         ]
         for label, at in runs.items()
     ]
@@ -83,7 +83,7 @@ def _add_scheme(page: Page, label: str, scheme: SchemeResult, history: History |
             page.table(["rate tried", *(number(lr) for lr, _ in scheme.grid)], [["final loss", *losses]])
 
 
-def _insight(history: History) -> tuple[bool, float]:
+def _latency_evidence(history: History) -> tuple[bool, float]:
     """How much a scheme's rounds say about latency: one may have no stragglers, or leave workers out."""
     return bool(history.sums[..., [LATE, FAILED]].any()), history.sums[..., ROUNDS].sum()
 
@@ -106,7 +106,7 @@ def simulation_page(folder: Path) -> Page:
     page.picture("Loss", scheme_losses(results.schemes), caption)
     _add_results(page, results)
     if seen := {label: history for label, history in histories.items() if history.workers}:
-        label = max(seen, key=lambda label: _insight(seen[label]))
+        label = max(seen, key=lambda label: _latency_evidence(seen[label]))
         page.heading("Latency")
         page.paragraph(
             f"Schemes meet the same stragglers, except that ideal has none. "

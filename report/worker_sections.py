@@ -1,13 +1,15 @@
 """The parts of a page that are about workers, the same for a simulation and a live run."""
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from typing import Any
 
 from ..common.text import duration
+from ..planner.latency import fit
 from .history import BITS, FAILED, LATE, MAX_RESPONSES, ROUNDS, SHARE, History, P
-from .latencies import MAX_PANELS, fit_of, latency_map, latency_panels
+from .latency_plots import MAX_PANELS, latency_map, latency_panels
 from .page import Page
-from .rounds import MAX_BY_NAME, round_details
+from .round_plots import MAX_BY_NAME, round_details
 
 MAX_ROWS_OPEN = 12
 
@@ -28,11 +30,11 @@ def add_latencies(page: Page, history: History, config: Mapping[str, Any]) -> No
     if count > MAX_PANELS:
         caption = "A row for each worker. The line is the median deadline; white is beyond any observation."
         page.picture("Latency of all workers", latency_map(history, shifted=shifted), caption)
-    fits = [(worker.name, fit_of(worker, shifted=shifted)) for worker in history.workers]
-    rows = [
-        (name, duration(fit.shift), duration(fit.shift + 1 / fit.rate)) if fit.rate else (name, "n/a", "n/a")
-        for name, fit in fits
-    ]
+    rows = []
+    for worker in history.workers:
+        model = fit(*worker.observed(), shifted=shifted)
+        cells = map(duration, (model.shift, model.shift + 1 / model.rate)) if model.rate else ("n/a", "n/a")
+        rows.append((worker.name, *cells))
     with page.details("The fitted models"):
         page.table(("worker", "shift", "mean latency"), rows)
 
@@ -50,8 +52,5 @@ def add_rounds(page: Page, history: History, title: str) -> None:
         mean = sums / sums[ROUNDS]
         counts = f"{sums[ROUNDS]:,.0f}", f"{mean[LATE]:.1%}", f"{mean[FAILED]:.1%}"
         rows.append((worker.name, *counts, f"{mean[P]:.2f}", f"{mean[BITS]:.1f}", f"{mean[SHARE]:.2%}"))
-    if len(rows) <= MAX_ROWS_OPEN:
+    with page.details(f"All {len(rows):,} workers") if len(rows) > MAX_ROWS_OPEN else nullcontext():
         page.table(head, rows)
-    else:
-        with page.details(f"All {len(rows):,} workers"):
-            page.table(head, rows)
