@@ -75,6 +75,8 @@ class Mlp(Emulated):
 
 
 class Transformer(nn.Module):
+    """GPT-2's architecture and starting weights, without the time that transformers takes to import."""
+
     def __init__(self):
         super().__init__()
         self.bytes, self.places = nn.Embedding(256, WIDTH), nn.Embedding(CONTEXT, WIDTH)
@@ -84,7 +86,14 @@ class Transformer(nn.Module):
             )
             for _ in range(LAYERS)
         )
-        self.norm, self.head = nn.LayerNorm(WIDTH), nn.Linear(WIDTH, 256)
+        self.norm, self.head = nn.LayerNorm(WIDTH), nn.Linear(WIDTH, 256, bias=False)
+        self.head.weight = self.bytes.weight
+        for name, parameter in self.named_parameters():
+            if parameter.ndim > 1:
+                into_residual = "out_proj" in name or "linear2" in name
+                nn.init.normal_(parameter, std=0.02 / (2 * LAYERS) ** 0.5 if into_residual else 0.02)
+            elif "bias" in name:
+                nn.init.zeros_(parameter)
 
     def forward(self, tokens):
         hidden = self.bytes(tokens) + self.places.weight
