@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-Journal = runpy.run_path(Path(__file__).parents[1] / "bench/race_journal.py")["Journal"]
+Journal = runpy.run_path(Path(__file__).parents[2] / "bench/race_journal.py")["Journal"]
 
 
 def test_a_race_cut_off_at_any_byte_repeats_only_the_unfinished_heat(tmp_path):

@@ -39,6 +39,7 @@ def sweep(out, *settings, seeds=2, tune=False):
     return Sweep(config, arms, PaperModel(4), seeds, out).run(pool).schemes["ignore"], len(pool.jobs)
 
 
+@pytest.mark.slow
 def test_an_interrupted_sweep_leaves_no_process_and_goes_on(cluster):
     command = (
         "simulate",
@@ -171,6 +172,7 @@ def test_bad_flags_are_named_and_leave_no_folder(tmp_path, monkeypatch, flags, c
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 def test_the_papers_experiments_run_at_a_tiny_size(cluster, data):
     flags = ("--only", "ablation-sorted", "--seeds", "1", "--set", "train.rounds=10", "--out", "out")
     run = cluster.run(

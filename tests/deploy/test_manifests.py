@@ -128,6 +128,7 @@ class Node:
                     assert health_pb2_grpc.HealthStub(channel).Check(request, timeout=30).status == 1
 
 
+@pytest.mark.slow
 def test_the_rendered_manifests_train_with_the_secrets_that_the_guide_makes(cluster, tool):
     objects, guide = (
         render(tool, "base"),

@@ -31,6 +31,7 @@ def numbers(address, query):
     return [value for value in values if math.isfinite(value)]
 
 
+@pytest.mark.slow
 def test_every_panel_has_data_and_every_alert_runs(cluster, tool):
     address, web = free_address(), free_address()
     settings = [

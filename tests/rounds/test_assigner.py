@@ -28,6 +28,7 @@ def test_weights_are_calibrated_for_workers_that_miss_10_50_and_80_percent():
 
 
 @pytest.mark.parametrize("scheme", ["adaptive", "optimal"])
+@pytest.mark.slow
 def test_weights_are_calibrated_at_the_papers_probabilities(scheme):
     assigner = new_assigner("cluster.deadline=1.1", f"coding.scheme={scheme}")
     each, total = calibration(run(assigner, named(*map(missing, PAPER)), 15_000))

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from gradcode.rounds.codec_variance import EVERY, CodecVariance
+from gradcode.rounds.codec_variance import SAMPLE_EVERY, CodecVariance
 from gradcode.training.config_file import load_config
 
 BLOCKS = 200
@@ -43,6 +43,6 @@ def test_a_gradient_of_zeros_leaves_the_stated_error():
 def test_the_price_follows_a_gradient_that_becomes_even():
     distortion, even = sampled(gradient(3), 0.0), gradient(0)
     assert distortion.at(1) < 0.01
-    for number in range(2, 100 * EVERY):
+    for number in range(2, 100 * SAMPLE_EVERY):
         distortion.sample(number, even)
     assert distortion.at(1) == pytest.approx(ONE_BIT**2 / (1 + ONE_BIT), rel=0.02)

@@ -13,6 +13,8 @@ from puppet import Puppet
 from gradcode.proto import gradcode_pb2 as pb
 from gradcode.transport.options import MAX_MESSAGE
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def master(tmp_path_factory):

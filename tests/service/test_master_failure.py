@@ -15,6 +15,8 @@ from relay import Relay
 from safetensors.torch import load_model
 from toys import Regression
 
+pytestmark = pytest.mark.slow
+
 
 def newest_checkpoint(master):
     return max((master.run_dir / "checkpoints").glob("round-*[0-9]"))

@@ -7,6 +7,8 @@ import zipfile
 import pytest
 from cluster import TESTS, Witness
 
+pytestmark = pytest.mark.slow
+
 PIP = (sys.executable, "-m", "pip", "--quiet")
 ALONE = ("--no-deps", "--no-build-isolation")
 
@@ -20,7 +22,6 @@ def wheel(tmp_path_factory):
     return next(folder.glob("*.whl"))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["wheel", "git URL"])
 def test_an_installed_copy_runs_the_demo_outside_the_checkout(kind, wheel, commit, cluster):
     site = cluster.folder / "site"

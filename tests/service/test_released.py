@@ -9,6 +9,8 @@ import torch
 from cluster import TESTS, Cluster, Witness
 from safetensors.torch import load_file
 
+pytestmark = pytest.mark.slow
+
 RELEASES = {"ab09dc8": ("gradcode.server", "gradcode.worker")}  # the modules that its two programs are
 
 

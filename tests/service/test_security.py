@@ -19,6 +19,8 @@ from gradcode.transport.credentials import Credentials, key_to_pem, load_credent
 from gradcode.transport.diagnosis import failed_tls
 from gradcode.transport.remote import Remote
 
+pytestmark = pytest.mark.slow
+
 OWN = "--tls-cert certs/master.pem --tls-key certs/master.key"
 CLIENT = "--tls-cert certs/worker.pem --tls-key certs/worker.key"
 CA, TOKEN = "--tls-ca certs/ca.pem", "--token-file certs/token"

@@ -10,6 +10,8 @@ from local import EXACT, Local, descend
 from safetensors.torch import load_file
 from toys import Odd, Regression
 
+pytestmark = pytest.mark.slow
+
 LOOPBACK = "lo0" if sys.platform == "darwin" else "lo"
 
 

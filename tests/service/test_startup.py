@@ -6,6 +6,8 @@ import sys
 import pytest
 from cluster import free_address
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_waiting_master_refuses_what_does_not_fit_and_says_why(cluster):
     (cluster.folder / "data").mkdir()

@@ -2,8 +2,11 @@
 
 import signal
 
+import pytest
 from cluster import FOR_EVER, until
 from relay import Relay
+
+pytestmark = pytest.mark.slow
 
 
 def test_a_frozen_worker_is_soon_not_waited_for_and_comes_back(cluster):

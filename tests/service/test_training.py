@@ -48,6 +48,7 @@ def test_the_demo_learns_digits_with_stragglers_and_few_bytes(cluster):
     assert re.search(r"worker-4 .*\n(.*\n)*.*MB saved", demo.log)
 
 
+@pytest.mark.slow
 def test_ctrl_c_ends_the_demo_and_its_workers_and_a_terminal_gets_a_live_table(tmp_path):
     ours, theirs = pty.openpty()
     command = [
@@ -82,6 +83,7 @@ def test_ctrl_c_ends_the_demo_and_its_workers_and_a_terminal_gets_a_live_table(t
     assert screen.rindex(b"\x1b[?25h") > screen.rindex(b"\x1b[?25l")  # the cursor is back
 
 
+@pytest.mark.slow
 def test_the_demos_workers_do_not_outlive_a_killed_demo(cluster):
     demo = cluster.run(
         "gc-master", "demo", "--workers", "1", "--set", FOR_EVER, "--set", "task.name=toys:Regression"
@@ -91,6 +93,7 @@ def test_the_demos_workers_do_not_outlive_a_killed_demo(cluster):
     assert demo.wait() == -signal.SIGKILL
 
 
+@pytest.mark.slow
 def test_the_example_task_trains_from_its_own_folder(cluster):
     arguments = ["demo", "own_task.toml", "--workers", "2", "--run-dir", cluster.folder / "run"]
     demo = cluster.run("gc-master", *arguments, cwd=TESTS.parent / "examples", env={"PYTHONPATH": ""})
@@ -147,6 +150,7 @@ def test_workers_come_and_go_and_the_metrics_follow(cluster):
     until(lambda: not any(s.labels.get("worker") == name for s in master.metrics()))
 
 
+@pytest.mark.slow
 def test_a_model_beyond_grpcs_message_limit_trains_with_a_proxy_in_the_environment(cluster):
     settings = ["task.size=3000000", "train.rounds=3", "coding.codec=none", "coding.downlink_bits=32"]
     master = cluster.master(*settings, task="toys:Wide")
@@ -156,6 +160,7 @@ def test_a_model_beyond_grpcs_message_limit_trains_with_a_proxy_in_the_environme
     assert all(min(r["bytes_up"], r["bytes_down"]) > 12e6 and r["loss"] for r in master.rounds())
 
 
+@pytest.mark.slow
 def test_a_baseline_with_error_feedback_runs_live(cluster):
     settings = ("coding.scheme=erasurehead", "coding.error_feedback=true", "coding.bits=1", "train.lr=0.0002")
     settings += ("task.hidden=300", "train.batch_size=full", "coding.downlink_bits=32", "cluster.deadline=60")

@@ -7,6 +7,8 @@ import pytest
 from cluster import FOR_EVER, Cluster, free_address, until
 from relay import Relay
 
+pytestmark = pytest.mark.slow
+
 TASK = "toys:Faulty"
 
 

@@ -25,6 +25,7 @@ def through_the_service(cluster, example, root, *settings, flags=()):
 
 
 @pytest.mark.parametrize("name", ["coco-mini", "roboflow-rbc"])
+@pytest.mark.slow
 def test_a_detector_trains_evaluates_and_predicts_from_the_root_alone(cluster, data, name, capsys):
     settings = ["train.rounds=2", "train.batch_size=2", "task.eval_samples=4"]
     master, worker = through_the_service(cluster, "coco", data(name), *settings)
@@ -50,6 +51,7 @@ def test_a_detector_trains_evaluates_and_predicts_from_the_root_alone(cluster, d
     assert facts["category_ids"][facts["classes"].index(found["class"])] == found["category_id"]
 
 
+@pytest.mark.slow
 def test_a_file_that_goes_bad_mid_run_is_reported_and_evaluation_runs_beside_the_rounds(cluster):
     root = class_folders(cluster.folder / "data")
     copy = shutil.copytree(root, cluster.folder / "copy")
@@ -70,6 +72,7 @@ def test_a_file_that_goes_bad_mid_run_is_reported_and_evaluation_runs_beside_the
     master.wait()  # which fails if the evaluator outlives it
 
 
+@pytest.mark.slow
 def test_gpt2_trains_through_the_service(cluster, data):
     settings = ["train.rounds=20", "train.warmup=0", "train.batch_size=8", "task.eval_samples=20"]
     master, worker = through_the_service(cluster, "text", data("tinyshakespeare"), *settings)
