@@ -1,24 +1,30 @@
 """`gc-master demo`: run a master and worker processes of unequal speed, all on this machine."""
 
 import asyncio
+import logging
 import os
 import secrets
 import subprocess
 import sys
 from pathlib import Path
 
+from ..common.text import duration
 from ..server.serve import ServeOptions, serve
 from ..tasks.loading import is_built_in
 from ..training.config import Config
 from ..transport.credentials import TOKEN_VARIABLE, Credentials
 from . import display
 
-MIN_DELAY, MAX_DELAY = 0.008, 0.04  # the mean of a worker's added wait, in seconds
+log = logging.getLogger(__name__)
+
+ROUND_SECONDS = 0.06  # that the emulated devices need together for a batch
+SLOWEST = 0.4  # of the fastest one's speed
 
 
-def _delay_flag(index: int, count: int) -> str:
-    mean = MIN_DELAY * (MAX_DELAY / MIN_DELAY) ** (index / max(1, count - 1))
-    return f"0,{mean:.4f}"
+def _batch_seconds(count: int) -> list[float]:
+    """How long each emulated device would take for a whole batch."""
+    speeds = [SLOWEST ** (i / max(1, count - 1)) for i in range(count)]
+    return [ROUND_SECONDS * sum(speeds) / speed for speed in speeds]
 
 
 async def demo(config: Config, count: int, metrics_listen: str | None, run_dir: Path | None) -> None:
@@ -31,8 +37,10 @@ async def demo(config: Config, count: int, metrics_listen: str | None, run_dir: 
         command = [sys.executable, "-P", "-m", "gradcode.cli.worker_main", "--supervised"]
         command += ["--master", address, "--threads", "1"]
         command += [] if is_built_in(config.task.name) else ["--task", config.task.name]
-        for i in range(count):
-            own = ["--name", f"worker-{i + 1:0{len(str(count))}}", "--delay", _delay_flag(i, count)]
+        times = ", ".join(map(duration, _batch_seconds(count)))
+        log.info("the workers sleep to emulate devices that would take %s for a whole batch", times)
+        for i, seconds in enumerate(_batch_seconds(count)):
+            own = ["--name", f"worker-{i + 1:0{len(str(count))}}", "--batch-seconds", str(seconds)]
             # Its own process group keeps Ctrl-C for us. However we end, the pipe closes and ends the worker.
             worker = subprocess.Popen(command + own, env=environment, stdin=subprocess.PIPE, process_group=0)
             workers.append(worker)

@@ -21,7 +21,7 @@ if TYPE_CHECKING:  # `gc-master status` starts without NumPy
 
 log = logging.getLogger(__name__)
 
-HEADINGS = ("p", "bits", "share", "late rate", "latency", "rounds")
+HEADINGS = ("p", "bits", "share", "busy", "lag", "latency", "rounds")
 MAX_ROWS = 16
 REFRESH_SECONDS = 0.25
 
@@ -32,8 +32,8 @@ def progress_line(totals: Totals, rounds: int) -> str:
         parts.append(f"loss {totals.loss:.4g}")
     if totals.deadline is not None:
         parts.append(f"deadline {duration(totals.deadline)}")
-    if assigned := sum(worker.rounds for worker in totals.workers.values()):
-        parts.append(f"late {sum(worker.missed for worker in totals.workers.values()) / assigned:.0%}")
+    if totals.speedup is not None:
+        parts.append(f"speed-up {totals.speedup:.2f}")
     return ", ".join([*parts, f"up {byte_size(totals.bytes_up)}", f"down {byte_size(totals.bytes_down)}"])
 
 
@@ -50,8 +50,8 @@ def _cells(totals: Totals, name: str) -> list[str]:
     w = totals.workers.get(name)
     if not w:
         return [""] * len(HEADINGS)
-    late, latency = w.missed / w.rounds, duration(w.latency) if w.latency else ""
-    return [f"{w.p:.2f}", f"{w.bits:g}", f"{w.share:.1%}", f"{late:.0%}", latency, str(w.rounds)]
+    plan, latency = [f"{w.p:.2f}", f"{w.bits:g}", f"{w.share:.1%}"], duration(w.latency) if w.latency else ""
+    return [*plan, f"{w.busy:.0%}", f"{w.lag:.1f}", latency, str(w.rounds)]
 
 
 def _live_table(totals: Totals, states: Mapping[str, str]) -> Table:
@@ -91,9 +91,14 @@ def print_summary(summary: Summary, folder: str) -> None:
     if summary.float32_bytes > 1.05 * sent > 0:
         saved, ratio = byte_size(summary.float32_bytes - sent), summary.float32_bytes / sent
         traffic += f": {saved} saved, {ratio:.1f} times fewer bytes than float32"
+    speed = (
+        f"about {summary.speedup:.1f} times the samples a second of the fastest worker alone"
+        if summary.speedup
+        else ""
+    )
     table = empty_worker_table(HEADINGS)
     for name in sorted(summary.workers):
         table.add_row(Text(printable(name)), *_cells(summary, name))
     console.print(Group(Text(), table, Text()))
-    for line in filter(None, [length, traffic, format_scores(summary.metrics), f"saved in {folder}"]):
+    for line in filter(None, [length, speed, traffic, format_scores(summary.metrics), f"saved in {folder}"]):
         console.print(printable(line), soft_wrap=True)

@@ -78,10 +78,12 @@ def _show(status: dict[str, Any]) -> None:
         parts.append(f"loss {status['loss']:.4g}")
     if status["deadline"] is not None:
         parts.append(f"deadline {duration(status['deadline'])}")
+    if status["speedup"] is not None:
+        parts.append(f"speed-up {status['speedup']:.2f}")
     if status["state"] in ("waiting", "paused"):
         parts.append(f"cluster.min_workers is {status['min_workers']}")
     console.print(printable(", ".join(parts)), soft_wrap=True)
-    table = empty_worker_table(["state", "p", "latency", "bits", "share"], left="state")
+    table = empty_worker_table(["state", "p", "latency", "bits", "share", "busy", "lag"], left="state")
     for worker in status["workers"]:
         table.add_row(
             printable(worker["name"]),
@@ -90,9 +92,15 @@ def _show(status: dict[str, Any]) -> None:
             "" if worker["latency"] is None else duration(worker["latency"]),
             f"{worker['bits']:g}" if worker["bits"] else "",
             f"{worker['share']:.1%}",
+            "" if worker["busy"] is None else f"{worker['busy']:.0%}",
+            "" if worker["lag"] is None else f"{worker['lag']:.1f}",
         )
     console.print()
     console.print(table if status["workers"] else "no workers")
     for worker in status["workers"]:
+        if worker["note"]:
+            console.print(
+                printable(f'worker "{worker["name"]}" has no share: {worker["note"]}'), soft_wrap=True
+            )
         if worker["error"]:
             console.print(printable(f'worker "{worker["name"]}", {worker["error"]}'), soft_wrap=True)

@@ -62,6 +62,7 @@ def work(
     token_file: flags.TokenFile = None,
     insecure: flags.Insecure = False,
     use_proxy: flags.UseProxy = False,
+    batch_seconds: Annotated[float, Option(min=0, hidden=True)] = 0.0,
     supervised: Annotated[bool, Option("--supervised", hidden=True)] = False,
 ) -> None:
     """Compute gradients for a master. The run's settings come from there."""
@@ -84,6 +85,7 @@ def work(
         micro_batch=micro_batch,
         loader_threads=loader_threads,
         bfloat16=bfloat16,
+        batch_seconds=batch_seconds,
         delay=parse_delay(delay),
         connect_timeout=parse_duration(connect_timeout, "--connect-timeout"),
         health_listen=health_listen,

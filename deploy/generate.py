@@ -140,10 +140,29 @@ RUN_PANELS = [
         {"ratio": f"{rate('float32_bytes_total')} / {rate('payload_bytes_total')}"},
         width=8,
     ),
+    panel(
+        "Speed-up",
+        "Samples a second, over those of the fastest worker alone.",
+        "short",
+        {"speed-up": rate("alone_seconds_total")},
+        width=24,
+    ),
 ]
 
 ASSIGNED = each(rate, "worker_rounds_total")
 WORKER_PANELS = [
+    panel(
+        "Busy",
+        "The part of its time spent on samples that counted.",
+        "percentunit",
+        {"{{worker}}": each(rate, "worker_busy_seconds_total")},
+    ),
+    panel(
+        "Lag",
+        "How many updates its gradients are behind.",
+        "short",
+        {"{{worker}}": each(now, "worker_lag_rounds")},
+    ),
     panel(
         "Late rate: predicted and observed",
         "A lasting gap between a worker's two lines means a biased gradient.",
@@ -154,7 +173,9 @@ WORKER_PANELS = [
         },
         width=24,
     ),
-    panel("Bits", "The width of its uploads.", "short", {"{{worker}}": each(now, "worker_bits")}, width=8),
+    panel(
+        "Bits", "The bits a value in its uploads.", "short", {"{{worker}}": each(now, "worker_bits")}, width=8
+    ),
     panel(
         "Share",
         "Its part of the data.",

@@ -10,9 +10,9 @@ import numpy as np
 
 from .code import FloatArray
 
-PHASES = COMPUTE, UP, DOWN = range(3)  # their amounts are the batch, and the widths of the upload and update
+PHASES = COMPUTE, UP, DOWN = range(3)  # their amounts are the batch, and the bits of the upload and update
 LEVELS = 0.5, 0.1, 0.1  # a link never beats its rate, and whatever else delays a transfer only adds to it
-CONTRAST = 1.3  # between two amounts, for a slope to be taken from them
+CONTRAST = 1.15  # between two amounts, for a slope to be taken from them
 FEWEST = 2  # measurements at each
 RECENT = 15
 QUICKEST_BIT = 0.001  # seconds; a link's time below this is lost in the scheduler's

@@ -33,8 +33,11 @@ class FromWorker(_message.Message):
     GAVE_UP_FIELD_NUMBER: _builtins.int
     PONG_FIELD_NUMBER: _builtins.int
     UNREADABLE_FIELD_NUMBER: _builtins.int
+    CLOCK_FIELD_NUMBER: _builtins.int
     received: _builtins.int
     """bytes of Update.data so far; a message without a body is a prompt receipt"""
+    clock: _builtins.float
+    """seconds on the worker's clock when this was sent, to tell a queue from a slow link"""
     @_builtins.property
     def hello(self) -> Global___Hello: ...
     @_builtins.property
@@ -60,10 +63,11 @@ class FromWorker(_message.Message):
         gave_up: Global___GaveUp | None = ...,
         pong: Global___Ping | None = ...,
         unreadable: Global___Unreadable | None = ...,
+        clock: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["applied", b"applied", "body", b"body", "gave_up", b"gave_up", "hello", b"hello", "pong", b"pong", "ready", b"ready", "unreadable", b"unreadable", "upload", b"upload"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["applied", b"applied", "body", b"body", "gave_up", b"gave_up", "hello", b"hello", "pong", b"pong", "ready", b"ready", "received", b"received", "unreadable", b"unreadable", "upload", b"upload"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["applied", b"applied", "body", b"body", "clock", b"clock", "gave_up", b"gave_up", "hello", b"hello", "pong", b"pong", "ready", b"ready", "received", b"received", "unreadable", b"unreadable", "upload", b"upload"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_body: _TypeAlias = _typing.Literal["hello", "ready", "applied", "upload", "gave_up", "pong", "unreadable"]  # noqa: Y015
     _WhichOneofArgType_body: _TypeAlias = _typing.Literal["body", b"body"]  # noqa: Y015
@@ -120,20 +124,24 @@ class Hello(_message.Message):
     PROTOCOL_FIELD_NUMBER: _builtins.int
     NAME_FIELD_NUMBER: _builtins.int
     INSTANCE_FIELD_NUMBER: _builtins.int
+    OVERLAPS_FIELD_NUMBER: _builtins.int
     protocol: _builtins.int
     name: _builtins.str
     instance: _builtins.str
     """random for each process: tells a reconnection from a second worker of one name"""
+    overlaps: _builtins.bool
+    """it understands overlapped work"""
     def __init__(
         self,
         *,
         protocol: _builtins.int = ...,
         name: _builtins.str = ...,
         instance: _builtins.str = ...,
+        overlaps: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["instance", b"instance", "name", b"name", "protocol", b"protocol"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["instance", b"instance", "name", b"name", "overlaps", b"overlaps", "protocol", b"protocol"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -144,16 +152,20 @@ class Welcome(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     CONFIG_FIELD_NUMBER: _builtins.int
+    MAY_OVERLAP_FIELD_NUMBER: _builtins.int
     config: _builtins.str
     """JSON"""
+    may_overlap: _builtins.bool
+    """get ready for overlapped work"""
     def __init__(
         self,
         *,
         config: _builtins.str = ...,
+        may_overlap: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["config", b"config"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["config", b"config", "may_overlap", b"may_overlap"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -199,12 +211,18 @@ class Update(_message.Message):
         VERSION_FIELD_NUMBER: _builtins.int
         SNAPSHOT_FIELD_NUMBER: _builtins.int
         CHECKSUM_FIELD_NUMBER: _builtins.int
+        STEP_ENERGY_FIELD_NUMBER: _builtins.int
+        SETTLED_FIELD_NUMBER: _builtins.int
         version: _builtins.int
         """that round's number"""
         snapshot: _builtins.bool
         """the values are the float32 replica itself, not a quantized step"""
         checksum: _builtins.int
         """XXH3 of the replica afterwards"""
+        step_energy: _builtins.float
+        """the squared norm of the master's step, where workers compute ahead"""
+        settled: _builtins.int
+        """this worker's overlapped uploads up to this serial have counted, or never will"""
         @_builtins.property
         def sizes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
         def __init__(
@@ -214,10 +232,12 @@ class Update(_message.Message):
             version: _builtins.int = ...,
             snapshot: _builtins.bool = ...,
             checksum: _builtins.int = ...,
+            step_energy: _builtins.float = ...,
+            settled: _builtins.int = ...,
         ) -> None: ...
         _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
         def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-        _ClearFieldArgType: _TypeAlias = _typing.Literal["checksum", b"checksum", "sizes", b"sizes", "snapshot", b"snapshot", "version", b"version"]  # noqa: Y015
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["checksum", b"checksum", "settled", b"settled", "sizes", b"sizes", "snapshot", b"snapshot", "step_energy", b"step_energy", "version", b"version"]  # noqa: Y015
         def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
         def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -283,6 +303,7 @@ class Assignment(_message.Message):
     TRIAL_FIELD_NUMBER: _builtins.int
     NEXT_SEED_FIELD_NUMBER: _builtins.int
     COUNTED_FIELD_NUMBER: _builtins.int
+    SERIAL_FIELD_NUMBER: _builtins.int
     round: _builtins.int
     batch: _builtins.int
     bits: _builtins.float
@@ -293,6 +314,10 @@ class Assignment(_message.Message):
     """probably the next round's, for reading ahead"""
     counted: _builtins.int
     """the newest round in which an upload of this worker entered the estimate"""
+    serial: _builtins.int
+    """Above 0 for overlapped work: it queues behind other such work, is computed ahead of the updates, and may count
+    in a later round. Any other assignment replaces all that the worker holds.
+    """
     @_builtins.property
     def partitions(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
     @_builtins.property
@@ -309,10 +334,11 @@ class Assignment(_message.Message):
         trial: _builtins.bool = ...,
         next_seed: _builtins.int = ...,
         counted: _builtins.int = ...,
+        serial: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["batch", b"batch", "bits", b"bits", "counted", b"counted", "next_seed", b"next_seed", "partitions", b"partitions", "round", b"round", "seed", b"seed", "trial", b"trial", "weights", b"weights"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["batch", b"batch", "bits", b"bits", "counted", b"counted", "next_seed", b"next_seed", "partitions", b"partitions", "round", b"round", "seed", b"seed", "serial", b"serial", "trial", b"trial", "weights", b"weights"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -335,6 +361,8 @@ class Upload(_message.Message):
         COMPUTE_SECONDS_FIELD_NUMBER: _builtins.int
         ENCODE_SECONDS_FIELD_NUMBER: _builtins.int
         BUSY_SECONDS_FIELD_NUMBER: _builtins.int
+        VERSION_FIELD_NUMBER: _builtins.int
+        CANNOT_OVERLAP_FIELD_NUMBER: _builtins.int
         used: _builtins.bytes
         """a bit for each trainable tensor that got a gradient"""
         loss: _builtins.float
@@ -343,7 +371,11 @@ class Upload(_message.Message):
         compute_seconds: _builtins.float
         encode_seconds: _builtins.float
         busy_seconds: _builtins.float
-        """from the assignment's arrival until this was ready to send"""
+        """until this was ready to send: from the assignment's arrival or, if overlapped, its turn"""
+        version: _builtins.int
+        """of the replica that the gradient was taken at, or ahead of"""
+        cannot_overlap: _builtins.str
+        """why this worker wants no more overlapped work"""
         @_builtins.property
         def sizes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
         def __init__(
@@ -356,10 +388,12 @@ class Upload(_message.Message):
             compute_seconds: _builtins.float = ...,
             encode_seconds: _builtins.float = ...,
             busy_seconds: _builtins.float = ...,
+            version: _builtins.int = ...,
+            cannot_overlap: _builtins.str = ...,
         ) -> None: ...
         _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
         def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-        _ClearFieldArgType: _TypeAlias = _typing.Literal["busy_seconds", b"busy_seconds", "compute_seconds", b"compute_seconds", "encode_seconds", b"encode_seconds", "energy", b"energy", "loss", b"loss", "sizes", b"sizes", "used", b"used"]  # noqa: Y015
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["busy_seconds", b"busy_seconds", "cannot_overlap", b"cannot_overlap", "compute_seconds", b"compute_seconds", "encode_seconds", b"encode_seconds", "energy", b"energy", "loss", b"loss", "sizes", b"sizes", "used", b"used", "version", b"version"]  # noqa: Y015
         def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
         def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -367,9 +401,11 @@ class Upload(_message.Message):
     OFFSET_FIELD_NUMBER: _builtins.int
     DATA_FIELD_NUMBER: _builtins.int
     ROUND_FIELD_NUMBER: _builtins.int
+    SERIAL_FIELD_NUMBER: _builtins.int
     offset: _builtins.int
     data: _builtins.bytes
     round: _builtins.int
+    serial: _builtins.int
     @_builtins.property
     def header(self) -> Global___Upload.Header:
         """in the first chunk only"""
@@ -381,10 +417,11 @@ class Upload(_message.Message):
         offset: _builtins.int = ...,
         data: _builtins.bytes = ...,
         round: _builtins.int = ...,
+        serial: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["header", b"header"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["data", b"data", "header", b"header", "offset", b"offset", "round", b"round"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["data", b"data", "header", b"header", "offset", b"offset", "round", b"round", "serial", b"serial"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -412,19 +449,22 @@ class GaveUp(_message.Message):
     ROUND_FIELD_NUMBER: _builtins.int
     REASON_FIELD_NUMBER: _builtins.int
     DETAIL_FIELD_NUMBER: _builtins.int
+    SERIAL_FIELD_NUMBER: _builtins.int
     round: _builtins.int
     reason: Global___GaveUp.Reason.ValueType
     detail: _builtins.str
+    serial: _builtins.int
     def __init__(
         self,
         *,
         round: _builtins.int = ...,
         reason: Global___GaveUp.Reason.ValueType = ...,
         detail: _builtins.str = ...,
+        serial: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["detail", b"detail", "reason", b"reason", "round", b"round"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["detail", b"detail", "reason", b"reason", "round", b"round", "serial", b"serial"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -516,6 +556,9 @@ class RunStatus(_message.Message):
         LATENCY_FIELD_NUMBER: _builtins.int
         SHARE_FIELD_NUMBER: _builtins.int
         ERROR_FIELD_NUMBER: _builtins.int
+        BUSY_FIELD_NUMBER: _builtins.int
+        LAG_FIELD_NUMBER: _builtins.int
+        NOTE_FIELD_NUMBER: _builtins.int
         name: _builtins.str
         state: _builtins.str
         p: _builtins.float
@@ -527,6 +570,12 @@ class RunStatus(_message.Message):
         """in the newest round"""
         error: _builtins.str
         """its newest"""
+        busy: _builtins.float
+        """the part of its time spent on samples that counted"""
+        lag: _builtins.float
+        """smoothed"""
+        note: _builtins.str
+        """why it has no share"""
         def __init__(
             self,
             *,
@@ -537,25 +586,40 @@ class RunStatus(_message.Message):
             latency: _builtins.float | None = ...,
             share: _builtins.float = ...,
             error: _builtins.str | None = ...,
+            busy: _builtins.float | None = ...,
+            lag: _builtins.float | None = ...,
+            note: _builtins.str | None = ...,
         ) -> None: ...
-        _HasFieldArgType: _TypeAlias = _typing.Literal["_bits", b"_bits", "_error", b"_error", "_latency", b"_latency", "_p", b"_p", "bits", b"bits", "error", b"error", "latency", b"latency", "p", b"p"]  # noqa: Y015
+        _HasFieldArgType: _TypeAlias = _typing.Literal["_bits", b"_bits", "_busy", b"_busy", "_error", b"_error", "_lag", b"_lag", "_latency", b"_latency", "_note", b"_note", "_p", b"_p", "bits", b"bits", "busy", b"busy", "error", b"error", "lag", b"lag", "latency", b"latency", "note", b"note", "p", b"p"]  # noqa: Y015
         def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-        _ClearFieldArgType: _TypeAlias = _typing.Literal["_bits", b"_bits", "_error", b"_error", "_latency", b"_latency", "_p", b"_p", "bits", b"bits", "error", b"error", "latency", b"latency", "name", b"name", "p", b"p", "share", b"share", "state", b"state"]  # noqa: Y015
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["_bits", b"_bits", "_busy", b"_busy", "_error", b"_error", "_lag", b"_lag", "_latency", b"_latency", "_note", b"_note", "_p", b"_p", "bits", b"bits", "busy", b"busy", "error", b"error", "lag", b"lag", "latency", b"latency", "name", b"name", "note", b"note", "p", b"p", "share", b"share", "state", b"state"]  # noqa: Y015
         def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
         _WhichOneofReturnType__bits: _TypeAlias = _typing.Literal["bits"]  # noqa: Y015
         _WhichOneofArgType__bits: _TypeAlias = _typing.Literal["_bits", b"_bits"]  # noqa: Y015
+        _WhichOneofReturnType__busy: _TypeAlias = _typing.Literal["busy"]  # noqa: Y015
+        _WhichOneofArgType__busy: _TypeAlias = _typing.Literal["_busy", b"_busy"]  # noqa: Y015
         _WhichOneofReturnType__error: _TypeAlias = _typing.Literal["error"]  # noqa: Y015
         _WhichOneofArgType__error: _TypeAlias = _typing.Literal["_error", b"_error"]  # noqa: Y015
+        _WhichOneofReturnType__lag: _TypeAlias = _typing.Literal["lag"]  # noqa: Y015
+        _WhichOneofArgType__lag: _TypeAlias = _typing.Literal["_lag", b"_lag"]  # noqa: Y015
         _WhichOneofReturnType__latency: _TypeAlias = _typing.Literal["latency"]  # noqa: Y015
         _WhichOneofArgType__latency: _TypeAlias = _typing.Literal["_latency", b"_latency"]  # noqa: Y015
+        _WhichOneofReturnType__note: _TypeAlias = _typing.Literal["note"]  # noqa: Y015
+        _WhichOneofArgType__note: _TypeAlias = _typing.Literal["_note", b"_note"]  # noqa: Y015
         _WhichOneofReturnType__p: _TypeAlias = _typing.Literal["p"]  # noqa: Y015
         _WhichOneofArgType__p: _TypeAlias = _typing.Literal["_p", b"_p"]  # noqa: Y015
         @_typing.overload
         def WhichOneof(self, oneof_group: _WhichOneofArgType__bits) -> _WhichOneofReturnType__bits | None: ...
         @_typing.overload
+        def WhichOneof(self, oneof_group: _WhichOneofArgType__busy) -> _WhichOneofReturnType__busy | None: ...
+        @_typing.overload
         def WhichOneof(self, oneof_group: _WhichOneofArgType__error) -> _WhichOneofReturnType__error | None: ...
         @_typing.overload
+        def WhichOneof(self, oneof_group: _WhichOneofArgType__lag) -> _WhichOneofReturnType__lag | None: ...
+        @_typing.overload
         def WhichOneof(self, oneof_group: _WhichOneofArgType__latency) -> _WhichOneofReturnType__latency | None: ...
+        @_typing.overload
+        def WhichOneof(self, oneof_group: _WhichOneofArgType__note) -> _WhichOneofReturnType__note | None: ...
         @_typing.overload
         def WhichOneof(self, oneof_group: _WhichOneofArgType__p) -> _WhichOneofReturnType__p | None: ...
 
@@ -566,6 +630,7 @@ class RunStatus(_message.Message):
     DEADLINE_FIELD_NUMBER: _builtins.int
     MIN_WORKERS_FIELD_NUMBER: _builtins.int
     WORKERS_FIELD_NUMBER: _builtins.int
+    SPEEDUP_FIELD_NUMBER: _builtins.int
     state: _builtins.str
     round: _builtins.int
     """how many have ended"""
@@ -573,6 +638,8 @@ class RunStatus(_message.Message):
     loss: _builtins.float
     deadline: _builtins.float
     min_workers: _builtins.int
+    speedup: _builtins.float
+    """samples a second, over those of the fastest worker alone"""
     @_builtins.property
     def workers(self) -> _containers.RepeatedCompositeFieldContainer[Global___RunStatus.Worker]:
         """with the last few that left"""
@@ -587,18 +654,23 @@ class RunStatus(_message.Message):
         deadline: _builtins.float | None = ...,
         min_workers: _builtins.int = ...,
         workers: _abc.Iterable[Global___RunStatus.Worker] | None = ...,
+        speedup: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_deadline", b"_deadline", "_loss", b"_loss", "deadline", b"deadline", "loss", b"loss"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_deadline", b"_deadline", "_loss", b"_loss", "_speedup", b"_speedup", "deadline", b"deadline", "loss", b"loss", "speedup", b"speedup"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_deadline", b"_deadline", "_loss", b"_loss", "deadline", b"deadline", "loss", b"loss", "min_workers", b"min_workers", "round", b"round", "rounds", b"rounds", "state", b"state", "workers", b"workers"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_deadline", b"_deadline", "_loss", b"_loss", "_speedup", b"_speedup", "deadline", b"deadline", "loss", b"loss", "min_workers", b"min_workers", "round", b"round", "rounds", b"rounds", "speedup", b"speedup", "state", b"state", "workers", b"workers"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__deadline: _TypeAlias = _typing.Literal["deadline"]  # noqa: Y015
     _WhichOneofArgType__deadline: _TypeAlias = _typing.Literal["_deadline", b"_deadline"]  # noqa: Y015
     _WhichOneofReturnType__loss: _TypeAlias = _typing.Literal["loss"]  # noqa: Y015
     _WhichOneofArgType__loss: _TypeAlias = _typing.Literal["_loss", b"_loss"]  # noqa: Y015
+    _WhichOneofReturnType__speedup: _TypeAlias = _typing.Literal["speedup"]  # noqa: Y015
+    _WhichOneofArgType__speedup: _TypeAlias = _typing.Literal["_speedup", b"_speedup"]  # noqa: Y015
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__deadline) -> _WhichOneofReturnType__deadline | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__loss) -> _WhichOneofReturnType__loss | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__speedup) -> _WhichOneofReturnType__speedup | None: ...
 
 Global___RunStatus: _TypeAlias = RunStatus  # noqa: Y015

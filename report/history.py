@@ -15,7 +15,7 @@ from ..rounds.round import Outcome
 
 COLUMNS = 400  # fewer than a panel has pixels; longer runs put several rounds in a column
 MAX_RESPONSES = 5000  # the longest window of the master's own estimate
-ROUNDS, LATE, FAILED, BITS, SHARE, P = range(6)
+ROUNDS, LATE, FAILED, BITS, SHARE, P, COUNTED, LAG, BUSY, SECONDS = range(10)
 
 
 @dataclass
@@ -41,9 +41,10 @@ class History:
     bits: FloatArray  # sent up so far
     deadline: FloatArray
     loss: FloatArray  # NaN where there was no step
+    alone_seconds: FloatArray  # that the fastest worker alone would have needed so far; 0 if unknown
     bytes_down: int
     workers: list[WorkerResponses]  # by name
-    sums: FloatArray  # (workers, columns, 6): ROUNDS with a share, and the sums of LATE, ..., P over those
+    sums: FloatArray  # (workers, columns, 10): ROUNDS with a share, and the sums of the rest over those
     column_rounds: int  # how many a column sums; the first column starts at round 1
     last_with_alpha: RoundRecord | None
 
@@ -67,11 +68,13 @@ def _natural_order(worker: WorkerResponses) -> list[str]:
 def history_of(records: Iterable[RoundRecord]) -> History:
     """Memory grows with the rounds and with the workers, but not with their product."""
     workers: dict[str, WorkerResponses] = {}
-    sums, column_rounds, last_with_alpha, bytes_down = np.zeros((1, COLUMNS, 6)), 1, None, 0
+    sums, column_rounds, last_with_alpha, bytes_down = np.zeros((1, COLUMNS, 10)), 1, None, 0
     series = []
     for record in records:
         loss = math.nan if record.loss is None else record.loss
-        series.append((record.round, record.seconds, 8 * record.bytes_up, record.deadline, loss))
+        series.append(
+            (record.round, record.seconds, 8 * record.bytes_up, record.deadline, loss, record.alone_seconds)
+        )
         bytes_down += record.bytes_down
         last_with_alpha = record if record.alpha else last_with_alpha
         rows, values = [], []
@@ -82,7 +85,8 @@ def history_of(records: Iterable[RoundRecord]) -> History:
             worker.responses.append(response)
             rows.append(worker.row)
             failed = response == math.inf
-            values.append((1, not (seen.on_time or failed), failed, seen.bits, seen.share, seen.p))
+            use = seen.samples > 0, seen.lag, seen.busy, record.seconds
+            values.append((1, not (seen.on_time or failed), failed, seen.bits, seen.share, seen.p, *use))
         while len(workers) > len(sums):
             sums = np.concatenate([sums, np.zeros_like(sums)])
         while record.round > COLUMNS * column_rounds:
@@ -91,8 +95,8 @@ def history_of(records: Iterable[RoundRecord]) -> History:
             column_rounds *= 2
         if rows:
             sums[rows, max(record.round - 1, 0) // column_rounds] += values
-    number, seconds, bits, deadline, losses = np.array(series, dtype=np.float64).T
+    number, seconds, bits, deadline, losses, alone = np.array(series, dtype=np.float64).T
     ordered = sorted(workers.values(), key=_natural_order)
     sums = sums[[worker.row for worker in ordered], : max(math.ceil(number.max() / column_rounds), 1)]
-    by_round = number, seconds.cumsum(), bits.cumsum(), deadline, losses
+    by_round = number, seconds.cumsum(), bits.cumsum(), deadline, losses, alone.cumsum()
     return History(*by_round, bytes_down, ordered, sums, column_rounds, last_with_alpha)

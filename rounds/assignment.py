@@ -6,15 +6,29 @@ from typing import NamedTuple
 
 from ..training.work import Work
 
+Decoder = Callable[[Collection[str]], Mapping[str, float]]  # from who arrived in lockstep to their weights
+Key = tuple[int, int]  # an assignment's round and serial
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, kw_only=True)
 class Assignment(Work):
     """One worker's part of one round, with what only the master needs to know."""
 
     share: float  # 0 for trial work, which only measures the worker and may run past the deadline
     p: float
     deadline: float
-    down_bits: float  # of the update that goes before it; 0 if that is empty
+    down_bits: float = 0.0  # of the update that goes before it; 0 if that is empty
+    # The rest is for overlapped work.
+    depth: int = 0  # the worker holds this many such assignments that have not counted yet
+    weight: float = 0.0
+
+    @property
+    def trial(self) -> bool:
+        return not self.share
+
+    @property
+    def key(self) -> Key:
+        return self.round, self.serial
 
 
 @dataclass(frozen=True)
@@ -27,7 +41,11 @@ class RoundPlan:
     trials: Mapping[str, Assignment]
     down_bits: float  # for the update after this round
     utility: float  # S = Σ 1/c_i, without the mini-batch noise
-    decoder: Callable[[Collection[str]], Mapping[str, float]]  # from who arrived to their weights
+    decoder: Decoder
+    max_lag: int = 0
+    free: bool = False  # the round takes whichever uploads come first, and not one from each worker
+    alone_seconds: float = 0.0  # that the fastest device would take for a whole batch, or 0 if unknown
+    left_out: Mapping[str, str] = field(default_factory=dict)  # why each other ready worker has no share
 
 
 class Phases(NamedTuple):
@@ -42,7 +60,8 @@ class Phases(NamedTuple):
 class Response:
     """How long an assignment took or, if not `answered`, how long it had taken when it was given up.
 
-    A failure, which no deadline would have cured, takes infinitely long.
+    A failure, which no deadline would have cured, takes infinitely long. Overlapped work is timed without
+    its waits in queues.
     """
 
     assignment: Assignment
@@ -56,16 +75,22 @@ class Response:
 
 
 @dataclass(frozen=True)
+class WorkerStatus:
+    """What the loop knows of a ready worker, beyond its responses."""
+
+    overlaps: bool = False  # it can compute ahead of the updates
+    busy: bool = False  # with trial work, or with overlapped work
+    quiet_seconds: float = 0.0  # for which it has held overlapped work without answering
+    round_trip: float = 0.0
+    seconds_a_bit: float = 0.0  # in the newest transfer to it
+
+
+@dataclass(frozen=True)
 class PlanRequest:
-    """What the loop knows when a round is to begin. `Trainer.plan` turns it into a RoundPlan."""
+    """What the loop knows when a round is to begin. `Scheduler.plan` turns it into a RoundPlan."""
 
-    ready: list[str]  # the workers that are in step with the model
-    busy: set[str]  # those of them that still have trial work
-    late_responses: list[tuple[str, Response]]  # to earlier rounds and to trial work, since the last request
-    step_seconds: float  # the master's own time in the last round
-    too_short: RoundPlan | None  # a plan whose deadline nobody made, and which is to be doubled
-
-
-def is_stale(number: int, version: int, *, trial: bool) -> bool:
-    """Whether a worker drops its work on round `number` when the update to `version` begins to arrive."""
-    return version >= number and not trial
+    ready: Mapping[str, WorkerStatus]  # the workers that are in step with the model
+    # Since the last request: the responses that were part of no round.
+    other_responses: list[tuple[str, Response]] = field(default_factory=list)
+    step_seconds: float = 0.0  # the master's own time in the last round
+    too_short: RoundPlan | None = None  # a plan whose deadline nobody made, and which is to be doubled

@@ -21,6 +21,7 @@ class CodecVariance:
 
     def __init__(self, config: Config, dimension: int, floor: float = 0.5) -> None:
         self.codec, self.dimension = config.coding.uplink(floor), dimension
+        self.plain_sgd = not floor
         measures = config.coding.scheme == "adaptive" and not floor
         self._measured = self.codec if measures and isinstance(self.codec, Rotated) else None
         self.energies: FloatArray | None = None  # each block's part of the whole, smoothed

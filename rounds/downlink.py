@@ -51,7 +51,7 @@ class Downlink:
         self.codec.accumulate(payload, self.replica, 1.0)
         self._hold_back(bits)
         self.checksum = checksum(self.replica)
-        return Update(self.version, False, payload, buffers, checksum=self.checksum)
+        return Update(self.version, False, payload, buffers, checksum=self.checksum, bits=bits)
 
     def _hold_back(self, bits: float) -> None:
         """Sending an error again leaves φ times its energy. Under one bit, it must go a part at a time."""
@@ -76,7 +76,8 @@ class Downlink:
 
     def snapshot(self, buffers: Bytes) -> Update:
         """NumPy copies without the GIL, which `tobytes` would hold for seconds on a large model."""
-        return Update(self.version, True, self.replica.copy().data.cast("B"), buffers, checksum=self.checksum)
+        values = self.replica.copy().data.cast("B")
+        return Update(self.version, True, values, buffers, checksum=self.checksum, bits=EXACT)
 
 
 class UpdateLog:

@@ -5,17 +5,21 @@ It has no sockets, threads or clock. `server/master.py` drives it with gRPC mess
 `next_action` for the master and `next_message` for the workers.
 """
 
+import itertools
 import math
-from dataclasses import dataclass
+from collections import Counter
+from dataclasses import dataclass, replace
 
-from ..training.config import Config
+from ..training.config import EXACT, Config
+from ..training.seeds import SeedUse, derive
 from ..training.update import Update
 from ..training.upload import Upload
-from .assignment import Assignment, Phases, PlanRequest, Response, RoundPlan
+from .assignment import Assignment, Key, PlanRequest, Response, RoundPlan
 from .downlink import UpdateLog
+from .inbox import Inbox
 from .participant import Participant, State
 from .records import RoundRecord, Totals, Traffic, record_round
-from .round import Outcome, Round, Step
+from .round import Arrival, Outcome, Round, Step
 from .streak import EmptyStreak
 
 PAUSE_AFTER_FAILURE = 0.25  # seconds; failing is quick, and would use up the rounds before help could come
@@ -61,9 +65,13 @@ class RoundLoop:
         self._streak = EmptyStreak(config.cluster)
         self._states: dict[str, State] = {}  # when the newest round began
         self._ready: dict[str, Participant] = {}
-        self._request = PlanRequest([], set(), [], 0.0, None)
+        self._request = PlanRequest({})
+        self.plan: RoundPlan | None = None  # the newest
+        self._inbox = Inbox(0 if config.train.batch_size == "full" else config.train.batch_size)
+        self._taken: list[Arrival] = []  # from the inbox, for the newest step
+        self._serials = itertools.count(1)
         self._round: Round | None = None  # while it is open
-        self._late_responses: list[tuple[str, Response]] = []  # to earlier rounds and to trial work
+        self._other_responses: list[tuple[str, Response]] = []  # all but those of the round in lockstep
         self._unjudged: tuple[Round, Step] | None = None  # the last round, until the next begins
         self._deadline = self._step_seconds = 0.0
         self._began = self._closes_at = self._closed_at = self._paused_until = 0.0
@@ -77,9 +85,12 @@ class RoundLoop:
         Raises RunError if the run cannot go on.
         """
         if current := self._round:
-            # A round is over when everyone with a share has answered, failed or left, or at its deadline.
-            if not current.complete and now < self._closes_at:
+            self._drop_unusable(current.plan)
+            if now < self._closes_at and not self._is_over(current):
                 return Wait(self._closes_at)
+            self._taken = self._inbox.take(current.plan)
+            for arrival in self._taken:
+                current.count(arrival)
             current.close()
             self._round, self._closed_at = None, now
             return TakeStep(current)
@@ -96,6 +107,26 @@ class RoundLoop:
         )
         return WaitForWorkers() if self.waiting_for_workers else self._begin_round(states, now)
 
+    def _is_over(self, current: Round) -> bool:
+        """A round ends before its deadline when nobody in lockstep is missing and the inbox has enough."""
+        plan = current.plan
+        if current.awaited or not plan.max_lag:
+            return not current.awaited
+        return self._inbox.has_enough(
+            plan, [name for name in plan.assignments if self._ready[name].unanswered_ahead]
+        )
+
+    def _drop_unusable(self, plan: RoundPlan) -> None:
+        dropped = self._inbox.drop_unusable(plan)
+        self._other_responses += [(arrival.name, arrival.response) for arrival in dropped]
+        self._settle(dropped)
+
+    def _settle(self, arrivals: list[Arrival]) -> None:
+        """The next update will tell their workers that these have counted, or never will."""
+        for arrival in arrivals:
+            if worker := self.workers.get(arrival.name):
+                worker.settled = max(worker.settled, arrival.response.assignment.serial)
+
     def _judge_last_round(self, now: float) -> None:
         if self._unjudged:
             (closed, step), self._unjudged = self._unjudged, None
@@ -107,9 +138,9 @@ class RoundLoop:
         self._began, self._states = now, states
         self._ready = {name: self.workers[name] for name, state in states.items() if state is State.READY}
         longest = max(self.config.cluster.max_deadline, self._deadline)
-        busy = {name for name, worker in self._ready.items() if worker.on_trial(now, longest)}
-        late, self._late_responses = self._late_responses, []
-        self._request = PlanRequest(list(self._ready), busy, late, self._step_seconds, self._too_short)
+        statuses = {name: worker.status(now, longest) for name, worker in self._ready.items()}
+        others, self._other_responses = self._other_responses, []
+        self._request = PlanRequest(statuses, others, self._step_seconds, self._too_short)
         return self._request
 
     def next_message(
@@ -117,14 +148,14 @@ class RoundLoop:
     ) -> Assignment | list[Update] | SendSnapshot | Wait:
         """What to send this worker. Nothing is queued, so a worker that is stuck costs no memory.
 
-        Tell `worker.link` when a transfer of updates or of a snapshot begins.
+        Updates and snapshots go through `sending` when their transfer begins.
         """
         link, newest = worker.link, self.updates.version
-        if (work := worker.unsent) and link.version is not None and link.version >= work.round - 1:
-            worker.unsent = None
-            if work.round > newest or not work.share:
+        while worker.unsent and link.version is not None and link.version >= worker.unsent[0].after:
+            work = worker.unsent.popleft().assignment
+            if work.round > newest or work.trial or work.serial:
                 return work
-            worker.pending.pop(work.round, None)  # its round ended before it could be sent
+            worker.pending.pop(work.key, None)  # its round ended before it could be sent
         if link.version is not None and link.version >= newest:
             return Wait()
         if not worker.unsent and now < link.rest_until and not self.waiting_for_workers:
@@ -134,33 +165,53 @@ class RoundLoop:
         updates = None if link.version is None else self.updates.since(link.version)
         return updates or SendSnapshot(urgent=link.state(now, self._deadline, newest) is State.READY)
 
+    def sending(self, worker: Participant, updates: list[Update], now: float) -> list[Update]:
+        """Returns them with the news of which of this worker's uploads they hold."""
+        *earlier, last = updates
+        worker.link.sending(last.version, now, min(sum(update.bits for update in updates), EXACT))
+        return [
+            *earlier,
+            replace(last, settled=worker.settled if last.version >= self.updates.version else 0),
+        ]
+
     def states(self, now: float) -> dict[str, State]:
         newest = self.updates.version
         return {name: worker.link.state(now, self._deadline, newest) for name, worker in self.workers.items()}
 
-    def awaits(self, worker: Participant, number: int) -> bool:
-        """Whether round `number` is open, and still waits for this worker."""
-        return bool(self._round and self._round.plan.round == number and self._round.awaits(worker.name))
+    def awaits(self, worker: Participant, key: Key) -> bool:
+        """Whether the open round waits for this assignment in lockstep."""
+        return bool(self._round and key == (self._round.plan.round, 0) and worker.name in self._round.awaited)
 
     # What the master did.
 
     def planned(self, plan: RoundPlan, now: float) -> None:
-        self._round, self._deadline, self._closes_at = Round(plan), plan.deadline, now + plan.deadline
+        self.plan, self._round = plan, Round(plan)
+        self._deadline, self._closes_at = plan.deadline, now + plan.deadline
+        self._drop_unusable(plan)
+        waiting = Counter(arrival.name for arrival in self._inbox.arrivals)
         for name, assignment in {**plan.assignments, **plan.trials}.items():
             worker = self._ready[name]
-            worker.assign(assignment, now)
+            if not assignment.depth:
+                worker.assign(assignment, now, self.updates.version)
+            for _ in range(assignment.depth - worker.unanswered_ahead - waiting[name]):
+                worker.assign(self._next_overlapped(worker, assignment), now, self.updates.version)
             if self.workers.get(name) is not worker:  # it left while the plan was being made
                 self.left(worker)
 
+    def _next_overlapped(self, worker: Participant, like: Assignment) -> Assignment:
+        """Each seed follows from the one before, so that a worker can read its next batch ahead."""
+        seed = worker.next_seed or like.seed
+        worker.next_seed = derive(seed, SeedUse.ASSIGNMENT)
+        return replace(like, serial=next(self._serials), seed=seed, next_seed=worker.next_seed)
+
     def stepped(self, closed: Round, step: Step, now: float) -> RoundRecord:
         self.updates.append(step.update)
+        self._settle(self._taken)
         self._unjudged, self._step_seconds = (closed, step), now - self._closed_at
         traffic, self.traffic = self.traffic, Traffic()
-        idle = {
-            name: str(state) for name, state in self._states.items() if name not in closed.plan.assignments
-        }
-        late = self._request.late_responses
-        record = record_round(closed, step, now - self._began, traffic, idle, late, self.config.train)
+        idle = {name: str(state) for name, state in self._states.items() if name not in closed.outcomes}
+        others = self._request.other_responses
+        record = record_round(closed, step, now - self._began, traffic, idle, others, self.config.train)
         self.totals.add(record)
         return record
 
@@ -179,33 +230,46 @@ class RoundLoop:
         worker.link.confirmed(version, now, self._deadline, self.updates.version)
         worker.downloaded(version, now)
 
-    def answered(
-        self, worker: Participant, number: int, upload: Upload | None, phases: Phases, now: float
-    ) -> None:
-        """A whole upload has come. The upload itself is needed only if the round `awaits` it."""
-        if pending := worker.pending.pop(number, None):
-            response = Response(pending.assignment, now - pending.started, True, phases)
-            if self._round and upload and self.awaits(worker, number):
-                self._round.answer(worker.name, response, upload)
-            else:
-                self._late_responses.append((worker.name, response))
+    def answered(self, worker: Participant, response: Response, upload: Upload | None, now: float) -> None:
+        """A whole upload has come. The upload itself is needed only if it is overlapped or awaited."""
+        work = response.assignment
+        pending = worker.pending.pop(work.key, None)
+        if not pending:
+            return None
+        if self._round and upload and self.awaits(worker, work.key):
+            return self._round.answer(worker.name, response, upload)
+        if not (work.serial and upload):
+            self._other_responses.append((worker.name, response))
+        else:  # the scheduler hears of it once it is known whether it was usable
+            version = min(upload.version, self.updates.version)  # or its lag could be negative
+            self._inbox.arrivals.append(Arrival(worker.name, response, replace(upload, version=version)))
+            worker.quiet_since = now
+        return None
 
-    def failed(self, worker: Participant, number: int, outcome: Outcome, error: str) -> None:
-        if pending := worker.pending.pop(number, None):
-            if self._round and self.awaits(worker, number):
-                self._round.reject(worker.name, outcome, error)
-            elif outcome is not Outcome.LEFT:
-                self._late_responses.append((worker.name, Response(pending.assignment, math.inf)))
+    def failed(self, worker: Participant, key: Key, outcome: Outcome, error: str) -> bool:
+        """Returns whether this is news that no round's record will hold."""
+        pending, current, name = worker.pending.pop(key, None), self._round, worker.name
+        if not pending:
+            return False
+        awaited = self.awaits(worker, key)
+        if not awaited and outcome is not Outcome.LEFT:
+            self._other_responses.append((name, Response(pending.assignment, math.inf)))
+        if current and (awaited or (pending.assignment.serial and name in current.plan.assignments)):
+            current.reject(name, outcome, error)
+            return False
+        return True
 
-    def gave_up(self, worker: Participant, number: int, now: float) -> None:
+    def gave_up(self, worker: Participant, key: Key, now: float) -> None:
         """It dropped work that had gone stale, which says how long that would have taken at least."""
-        if self.awaits(worker, number):
-            self.failed(worker, number, Outcome.ERROR, "it gave up before the deadline")
-        elif (pending := worker.pending.pop(number, None)) and now >= pending.due:
-            self._late_responses.append((worker.name, Response(pending.assignment, now - pending.started)))
+        if self.awaits(worker, key):
+            self.failed(worker, key, Outcome.ERROR, "it gave up before the deadline")
+            return
+        pending = worker.pending.pop(key, None)
+        if pending and now >= pending.due and not pending.assignment.serial:
+            self._other_responses.append((worker.name, Response(pending.assignment, now - pending.started)))
 
     def left(self, worker: Participant) -> None:
         if self.workers.get(worker.name) is worker:  # and not one that has since taken its name
             del self.workers[worker.name]
-        for number in list(worker.pending):
-            self.failed(worker, number, Outcome.LEFT, "it left during the round")
+        for key in list(worker.pending):
+            self.failed(worker, key, Outcome.LEFT, "it left during the round")

@@ -13,7 +13,7 @@ MAX_NU = 1e6
 
 
 @dataclass(frozen=True)
-class Arrival:
+class Term:
     """What the noise estimate needs of one upload that counted."""
 
     weight: float
@@ -29,14 +29,14 @@ class NoiseEstimate:
     signal: float = 0.0
     variance: float = 0.0
 
-    def update(self, arrivals: Sequence[Arrival], total_energy: float) -> None:
+    def update(self, terms: Sequence[Term], total_energy: float) -> None:
         """`total_energy` is ‖Σ weight · decoded gradient‖², which holds every pair's inner product."""
-        own = sum(a.weight**2 for a in arrivals)
-        pairs = sum(a.weight for a in arrivals) ** 2 - own
+        own = sum(a.weight**2 for a in terms)
+        pairs = sum(a.weight for a in terms) ** 2 - own
         if pairs <= 1e-3 * own:  # one worker, or so nearly one that rounding would decide
             return
-        signal = (total_energy - sum(a.weight**2 * a.decoded_energy for a in arrivals)) / pairs
-        variance = sum(a.batch * (a.energy - signal) for a in arrivals) / len(arrivals)
+        signal = (total_energy - sum(a.weight**2 * a.decoded_energy for a in terms)) / pairs
+        variance = sum(a.batch * (a.energy - signal) for a in terms) / len(terms)
         if math.isfinite(signal + variance):
             self.signal = SMOOTHING * self.signal + (1 - SMOOTHING) * signal
             self.variance = SMOOTHING * self.variance + (1 - SMOOTHING) * variance

@@ -1,6 +1,8 @@
 """What is written down about a round, and the totals over a run."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -52,6 +54,9 @@ class WorkerRecord(BaseModel):
     compute: Time = 0.0
     upload: Time = 0.0
     download: Time = 0.0
+    samples: int = 0  # that counted in this round
+    lag: int = 0  # the most of its uploads that counted
+    busy: Time = 0.0  # its device's seconds on those samples
 
 
 class RoundRecord(Traffic):
@@ -65,6 +70,7 @@ class RoundRecord(Traffic):
     workers: list[WorkerRecord]  # those with a share
     idle: dict[str, str]  # the state of each of the others
     down_bits: Bits = 0  # of the update that went before the round
+    alone_seconds: Time = 0.0  # that the fastest device would have taken for the samples that counted
     other_answers: list[Answer] = []  # to earlier rounds and to trial work, since the line before
     alpha: dict[str, dict[int, float]] | None = None  # by worker and partition; only in some rounds
 
@@ -95,20 +101,34 @@ def record_round(
     others: Iterable[tuple[str, Response]],
     train: TrainConfig,
 ) -> RoundRecord:
-    workers = [
-        WorkerRecord(
-            name=name,
-            p=work.p,
-            bits=work.bits,
-            share=work.share,
-            batch=work.batch,
-            on_time=closed.outcomes[name] is Outcome.ON_TIME,
-            latency=closed.responses[name].seconds if closed.responses[name].answered else None,
-            outcome=closed.outcomes[name],
-            **_phases(closed.responses[name]),
+    plan, counted = closed.plan, defaultdict(list)
+    for arrival in closed.counted:
+        counted[arrival.name].append(arrival)
+    workers = []
+    for name, response in sorted(closed.responses.items()):
+        work = plan.assignments.get(name) or replace(response.assignment, share=0.0)  # of an earlier plan
+        workers.append(
+            WorkerRecord(
+                name=name,
+                p=work.p,
+                bits=work.bits,
+                share=work.share,
+                batch=work.batch,
+                on_time=closed.outcomes[name] is Outcome.ON_TIME,
+                latency=response.seconds if response.answered else None,
+                outcome=closed.outcomes[name],
+                **_phases(response),
+                samples=sum(each.response.assignment.batch * train.local_steps for each in counted[name]),
+                lag=max((each.lag for each in counted[name]), default=0),
+                busy=round(sum(each.device_seconds for each in counted[name]), 6),
+            )
         )
-        for name, work in closed.plan.assignments.items()
-    ]
+    whole = (
+        sum(work.batch for work in plan.assignments.values())
+        if train.batch_size == "full"
+        else train.batch_size
+    )
+    batches = sum(each.response.assignment.batch for each in closed.counted) / whole
     number, alpha = closed.plan.round, None
     if number in (1, train.rounds) or number % train.checkpoint_every == 0:
         alpha = {
@@ -125,7 +145,10 @@ def record_round(
         workers=workers,
         idle=idle,
         down_bits=next(iter(closed.plan.assignments.values())).down_bits,
-        other_answers=[_answer(name, response) for name, response in others if response.answered],
+        alone_seconds=round(plan.alone_seconds * batches, 6),
+        other_answers=[
+            _answer(name, each) for name, each in others if each.answered and not each.assignment.serial
+        ],
         alpha=alpha,
     )
 
@@ -170,6 +193,14 @@ class WorkerTotals(BaseModel):
     bits: Bits = 0
     share: float = 0.0  # 0 if it had none in the newest round
     latency: float | None = None  # smoothed, over its answers
+    lag: float = 0.0  # likewise
+    samples: int = 0  # that counted
+    busy: float = 0.0  # the part of `seconds` that its device spent on those
+    seconds: float = 0.0  # of the rounds in which it was here
+
+    def add_time(self, seconds: float, busy_seconds: float) -> None:
+        busy_seconds, self.seconds = busy_seconds + self.busy * self.seconds, self.seconds + seconds
+        self.busy = min(busy_seconds / self.seconds, 1.0) if self.seconds else 0.0
 
 
 class Totals(Traffic):
@@ -180,6 +211,9 @@ class Totals(Traffic):
     seconds: float = 0.0
     loss: float | None = None  # of the newest step
     deadline: float | None = None
+    samples: int = 0  # that counted
+    speedup: float | None = None  # samples a second, over those of the fastest device alone
+    timed_seconds: float = 0.0  # of the rounds that `speedup` is the mean of
     workers: dict[str, WorkerTotals] = {}
 
     def add(self, record: RoundRecord) -> None:
@@ -190,15 +224,28 @@ class Totals(Traffic):
         self.float32_bytes += record.float32_bytes
         if record.loss is not None:
             self.steps, self.loss = self.steps + 1, record.loss
+        if record.alone_seconds or (self.speedup and record.loss is None):
+            alone = (self.speedup or 0.0) * self.timed_seconds + record.alone_seconds
+            self.timed_seconds += record.seconds
+            self.speedup = alone / self.timed_seconds if self.timed_seconds else None
         for worker in self.workers.values():
             worker.share = 0.0
+        for name in record.idle.keys() & self.workers.keys():
+            self.workers[name].add_time(record.seconds, 0.0)
         for seen in record.workers:
             worker = self.workers[seen.name] = self.workers.pop(seen.name, WorkerTotals())
             worker.rounds += 1
             worker.missed += not seen.on_time
             worker.p, worker.bits, worker.share = seen.p, seen.bits, seen.share
+            worker.add_time(record.seconds, seen.busy)
+            if seen.samples:
+                worker.lag += (seen.lag - worker.lag) * (0.1 if worker.samples else 1)
+            worker.samples, self.samples = worker.samples + seen.samples, self.samples + seen.samples
             if seen.latency is not None:
                 worker.latency = 0.9 * (worker.latency or seen.latency) + 0.1 * seen.latency
+        most = max((worker.samples for worker in self.workers.values()), default=0)
+        if self.speedup and most:  # alone, a worker would get through no fewer samples than it did here
+            self.speedup = min(self.speedup, self.samples / most)
         while len(self.workers) > MAX_WORKERS_LISTED:
             del self.workers[next(iter(self.workers))]
 

@@ -1,4 +1,4 @@
-"""One round: who answered in time, and so whose upload enters the estimate."""
+"""One round: whose uploads enter the estimate, and what became of the others."""
 
 import math
 from dataclasses import dataclass, field
@@ -23,6 +23,22 @@ class Outcome(StrEnum):
     LEFT = "left"
 
 
+@dataclass(eq=False)
+class Arrival:
+    """A whole upload that may enter an estimate."""
+
+    name: str
+    response: Response
+    upload: "Upload | None"  # until the step has used it
+    lag: int = 0  # how many updates its gradient is behind, once it counts
+    weight: float = 0.0  # likewise, if it is overlapped
+
+    @property
+    def device_seconds(self) -> float:
+        seconds, phases = self.response.seconds, self.response.phases
+        return max(seconds - phases.upload - phases.download, phases.compute)
+
+
 @dataclass
 class Round:
     """One round's plan, and what has become of each assignment so far."""
@@ -30,32 +46,44 @@ class Round:
     plan: RoundPlan
     outcomes: dict[str, Outcome] = field(default_factory=dict)
     responses: dict[str, Response] = field(default_factory=dict)
-    uploads: dict[str, "Upload"] = field(default_factory=dict)  # only those that enter the estimate
+    counted: list[Arrival] = field(default_factory=list)  # the uploads that enter the estimate
     errors: dict[str, str] = field(default_factory=dict)
 
-    def awaits(self, name: str) -> bool:
-        return name in self.plan.assignments and name not in self.outcomes
-
-    @property
-    def complete(self) -> bool:
-        return len(self.outcomes) == len(self.plan.assignments)
+    def __post_init__(self) -> None:
+        self.awaited = {name for name, work in self.plan.assignments.items() if not work.depth}  # in lockstep
 
     def answer(self, name: str, response: Response, upload: "Upload") -> None:
-        """A whole upload. It counts once, and only in time."""
-        if self.awaits(name):
-            self.responses[name] = response
-            self.outcomes[name] = Outcome.ON_TIME if response.on_time else Outcome.LATE
+        """A whole upload in lockstep. It counts once, and only in time."""
+        if name in self.awaited:
+            self.awaited.remove(name)
+            self.responses[name], self.outcomes[name] = response, Outcome.LATE
             if response.on_time:
-                self.uploads[name] = upload
+                self.count(Arrival(name, response, upload))
+
+    def count(self, arrival: Arrival) -> None:
+        self.counted.append(arrival)
+        if self.outcomes.get(arrival.name) is Outcome.LEFT:  # but not before this upload was whole
+            del self.errors[arrival.name]
+        self.responses[arrival.name], self.outcomes[arrival.name] = arrival.response, Outcome.ON_TIME
 
     def reject(self, name: str, outcome: Outcome, error: str) -> None:
         """No usable upload has come or will come from this worker."""
-        self.uploads.pop(name, None)
-        self.outcomes[name], self.errors[name] = outcome, error
-        self.responses[name] = Response(self.plan.assignments[name], math.inf)
+        work = self.plan.assignments.get(name) or self.responses[name].assignment
+        self.awaited.discard(name)
+        self.outcomes[name], self.errors[name], self.responses[name] = (
+            outcome,
+            error,
+            Response(work, math.inf),
+        )
+
+    def discard(self, arrival: Arrival, outcome: Outcome, error: str) -> None:
+        """An upload that was to count is not usable. The worker's others still count."""
+        self.counted.remove(arrival)
+        self.reject(arrival.name, outcome, error)
 
     def close(self) -> None:
         """Whoever has not been heard from is late."""
+        self.awaited.clear()
         for name, assignment in self.plan.assignments.items():
             if name not in self.outcomes:
                 self.outcomes[name] = Outcome.LATE

@@ -28,11 +28,11 @@ def capture(trainer: Trainer, *, copy: bool) -> TrainerState:
     tensors = {"parameters": trainer.parameters}
     if not trainer.downlink.exact:
         tensors["replica"] = torch.from_numpy(trainer.downlink.replica)
-    if trainer.distortion.energies is not None:
-        tensors["block_energies"] = torch.from_numpy(trainer.distortion.energies)
+    if trainer.variance.energies is not None:
+        tensors["block_energies"] = torch.from_numpy(trainer.variance.energies)
     tensors |= {f"frozen/{name}": tensor for name, tensor in trainer.layout.frozen.items()}
     tensors |= {f"buffers/{name}": tensor for name, tensor in trainer.layout.buffers().items()}
-    histories = {name: torch.from_numpy(history.rows) for name, history in trainer.assigner.histories.items()}
+    histories = {name: torch.from_numpy(history.rows) for name, history in trainer.scheduler.timings.items()}
     values = {
         "round": trainer.rounds_done,
         "description": trainer.description.model_dump(mode="json"),
@@ -68,10 +68,10 @@ def restore(trainer: Trainer, state: TrainerState) -> None:
             tensor.copy_(tensors[f"{group}/{name}"])
     trainer.downlink.restore(values["round"], tensors.get("replica"), values.get("down_bits", EXACT))
     if "block_energies" in tensors:
-        trainer.distortion.energies = tensors["block_energies"].numpy().copy()
+        trainer.variance.energies = tensors["block_energies"].numpy().copy()
     trainer.optimizer.restore(_unflatten(values["optimizer"], tensors), values["round"])
     histories = _unflatten(values["histories"], tensors)
-    trainer.assigner.restore({name: rows.numpy() for name, rows in histories.items()})
+    trainer.scheduler.restore({name: rows.numpy() for name, rows in histories.items()})
     trainer.noise = NoiseEstimate(**values["noise"])
 
 

@@ -1,7 +1,6 @@
 """The master's arithmetic: from the uploads that arrived to a step and the next update."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import replace
 
 import torch
@@ -22,9 +21,16 @@ from ..training.upload import Upload, check_upload, energy
 from .assignment import PlanRequest, RoundPlan
 from .codec_variance import CodecVariance
 from .downlink import Downlink, UpdateLog
-from .noise import Arrival, NoiseEstimate
-from .round import Outcome, Round, Step
-from .scheduler.assigner import Assigner
+from .noise import NoiseEstimate, Term
+from .round import Arrival, Outcome, Round, Step
+from .scheduler.scheduler import Scheduler
+
+ENERGY_SAMPLE = 2**17  # about this many parameters estimate the length of a step
+
+
+def _upload(arrival: Arrival) -> Upload:
+    assert arrival.upload
+    return arrival.upload
 
 
 def _initialized(task: Task, config: Config) -> tuple[Setup, Description]:
@@ -65,8 +71,8 @@ class Trainer:
         )
 
         floor = self.setup.floor(config)
-        self.distortion = CodecVariance(config, layout.size, floor)
-        self.codec = self.distortion.codec
+        self.variance = CodecVariance(config, layout.size, floor)
+        self.codec = self.variance.codec
         self.downlink = Downlink(
             self.parameters, config.train.seed, floor, exact=config.coding.downlink_bits == EXACT
         )
@@ -74,7 +80,7 @@ class Trainer:
         self.downlink.codec.warm()
         self.noise = NoiseEstimate()
         sizes = partition_sizes(config, self.setup.samples, layout.min_batch)
-        self.assigner = Assigner(config, self.distortion, sizes, layout.min_batch)
+        self.scheduler = Scheduler(config, self.variance, sizes, layout.min_batch)
 
     @property
     def rounds_done(self) -> int:
@@ -84,38 +90,38 @@ class Trainer:
         return UpdateLog(self.float32_size + self.layout.buffer_list.largest, self.rounds_done)
 
     def plan(self, request: PlanRequest) -> RoundPlan:
-        self.assigner.observe_overhead(request.step_seconds)
-        if request.too_short:
-            self.assigner.double_deadline(request.too_short)
-        for name, response in request.late_responses:
-            self.assigner.observe(name, response)
-        return self.assigner.plan(self.rounds_done + 1, request.ready, request.busy, self.noise.nu)
+        return self.scheduler.plan(self.rounds_done + 1, request, self.noise.nu)
 
     def finish(self, closed: Round) -> Step:
-        """Drop the uploads that are not usable, learn from everyone's response, and step."""
-        for name, upload in list(closed.uploads.items()):
+        """Drop the uploads that are not usable, step, and learn from everyone's response."""
+        for arrival in list(closed.counted):
             try:
-                check_upload(upload, closed.plan.assignments[name].bits, self.codec, self.layout)
+                check_upload(_upload(arrival), arrival.response.assignment.bits, self.codec, self.layout)
             except PayloadError as error:
                 outcome = Outcome.NON_FINITE if isinstance(error, NonFiniteError) else Outcome.INVALID
-                closed.reject(name, outcome, str(error))
-        for name, response in closed.responses.items():
-            self.assigner.observe(name, response)
-        step = self._step(closed.plan, closed.uploads)
-        self.assigner.down_bits = 0.0 if step.loss is None else closed.plan.down_bits
-        closed.uploads.clear()  # or they would still be held while the next round's arrive
+                closed.discard(arrival, outcome, str(error))
+                if arrival.response.assignment.serial:
+                    self.scheduler.observe(arrival.name, closed.responses[arrival.name])
+        closed.counted.sort(key=lambda arrival: arrival.name)  # so that the sums do not depend on the timing
+        step = self._step(closed.plan, closed.counted)
+        self.scheduler.observe_round(closed, step)
+        for arrival in closed.counted:
+            arrival.upload = None  # or they would still be held while the next round's arrive
         return step
 
-    def _step(self, plan: RoundPlan, uploads: Mapping[str, Upload]) -> Step:
-        norm = math.sqrt(self._decode(plan, uploads)) if uploads else math.nan
+    def _step(self, plan: RoundPlan, counted: list[Arrival]) -> Step:
+        norm = math.sqrt(self._decode(plan, counted)) if counted else math.nan
         if not math.isfinite(norm):  # nobody answered, or finite uploads overflowed in the sum
             self.optimizer.end_round()
             return Step(self.downlink.stand_still())
 
-        self.distortion.sample(plan.round, self.accumulator.numpy())
+        uploads = [_upload(arrival) for arrival in counted]
+        stride = self.layout.size // ENERGY_SAMPLE | 1
+        before = self.parameters[::stride].clone() if plan.max_lag else None
+        self.variance.sample(plan.round, self.accumulator.numpy())
         if (clip := self.optimizer.train.clip) and norm > clip:
             self.accumulator *= clip / norm
-        flags = [unpack_flags(upload.used, len(self._gradients)) for upload in uploads.values()]
+        flags = [unpack_flags(upload.used, len(self._gradients)) for upload in uploads]
         for (parameter, gradient), used in zip(self._gradients, zip(*flags, strict=True), strict=True):
             parameter.grad = gradient if any(used) else None  # else it holds only the quantizer's noise
         try:
@@ -125,9 +131,9 @@ class Trainer:
             raise ModelLost(f"the optimizer failed in round {plan.round}: {explain(error)}") from error
         self._adopt_new_tensors()
 
-        shares = {name: plan.assignments[name].share for name in sorted(uploads)}
-        shares = {name: share / sum(shares.values()) for name, share in shares.items()}
-        buffers = self.layout.buffer_list.pack(self._take_buffers(shares, uploads))
+        shares = [each.weight or each.response.assignment.share for each in counted]
+        weighted = [(share / sum(shares), upload) for share, upload in zip(shares, uploads, strict=True)]
+        buffers = self.layout.buffer_list.pack(self._take_buffers(weighted))
         try:
             if not math.isfinite(energy(self.parameters)):
                 raise NonFiniteError
@@ -136,24 +142,27 @@ class Trainer:
             raise ModelLost(
                 f"the parameters are not finite after round {plan.round}. Lower train.lr, or set train.clip."
             ) from None
-        return Step(update, sum(shares[name] * uploads[name].loss for name in shares), rate)
+        if update and before is not None:
+            update = replace(update, step_energy=stride * energy(self.parameters[::stride] - before))
+        return Step(update, sum(share * upload.loss for share, upload in weighted), rate)
 
-    def _decode(self, plan: RoundPlan, uploads: Mapping[str, Upload]) -> float:
+    def _decode(self, plan: RoundPlan, counted: list[Arrival]) -> float:
         """Leave Σ weight · Q(gradient) in the accumulator, and return its squared norm.
 
-        The weights are the scheme's, from `planner/schemes.py`: by default share / (1 − p).
+        In lockstep the weights are the scheme's, from `planner/schemes.py`: by default share / (1 − p).
+        In an overlapped round all weights are share / m, from `scheduler/overlapped.py`.
         """
-        total = self.accumulator.zero_().numpy()
-        arrivals = []
-        for name, weight in plan.decoder(sorted(uploads)).items():
-            if not weight:
-                continue
-            self.assigner.counted[name] = plan.round
-            decoded = self.codec.accumulate(uploads[name].payload, total, weight)
-            arrivals.append(Arrival(weight, plan.assignments[name].batch, uploads[name].energy, decoded))
+        total, terms = self.accumulator.zero_().numpy(), []
+        in_lockstep = plan.decoder([each.name for each in counted if not each.response.assignment.serial])
+        for arrival in counted:
+            work, upload = arrival.response.assignment, _upload(arrival)
+            if weight := arrival.weight if work.serial else in_lockstep[arrival.name]:
+                self.scheduler.counted[arrival.name] = plan.round
+                decoded = self.codec.accumulate(upload.payload, total, weight)
+                terms.append(Term(weight, work.batch, upload.energy, decoded))
         total_energy = energy(self.accumulator)
         if not self.config.coding.error_feedback:  # or an upload is not its batch's gradient
-            self.noise.update(arrivals, total_energy)
+            self.noise.update(terms, total_energy)
         return total_energy
 
     def _adopt_new_tensors(self) -> None:
@@ -163,11 +172,9 @@ class Trainer:
                 parameter.data = part.copy_(parameter.detach())
 
     @torch.no_grad()
-    def _take_buffers(
-        self, shares: Mapping[str, float], uploads: Mapping[str, Upload]
-    ) -> dict[str, torch.Tensor]:
-        layout, own = self.layout, self.layout.buffers()
-        changed = average_buffers((shares[n], layout.buffer_list.unpack(uploads[n].buffers)) for n in shares)
+    def _take_buffers(self, weighted: list[tuple[float, Upload]]) -> dict[str, torch.Tensor]:
+        own, unpack = self.layout.buffers(), self.layout.buffer_list.unpack
+        changed = average_buffers((share, unpack(upload.buffers)) for share, upload in weighted)
         return {name: own[name].copy_(values) for name, values in changed.items()}
 
     def snapshot(self) -> Update:

@@ -70,6 +70,12 @@ class Metrics:
         self._phases = counter(
             "worker_phase_seconds_total", "Its answers' latency, by phase.", "worker", "phase"
         )
+        self._busy = counter(
+            "worker_busy_seconds_total", "Its device's time on samples that counted.", "worker"
+        )
+        self._samples = counter("worker_samples_total", "Its samples that counted.", "worker")
+        self._lag = gauge("worker_lag_rounds", "How many updates its newest gradient was behind.", "worker")
+        self._alone = counter("alone_seconds_total", "What the fastest worker alone would have needed.")
         self._last_round = 0
 
     def begin(self, config: Config, totals: Totals) -> None:
@@ -102,6 +108,7 @@ class Metrics:
         self._float32.inc(record.float32_bytes)
         self._duration.observe(record.seconds)
         self._deadline.set(record.deadline)
+        self._alone.inc(record.alone_seconds)
         if record.loss is not None:
             self._steps.inc()
             self._loss.set(record.loss)
@@ -115,6 +122,10 @@ class Metrics:
                 self._share.labels(worker.name).set(worker.share)
                 self._batch.labels(worker.name).set(worker.batch)
                 self._expected.labels(worker.name).inc(1 - worker.p)
+                self._busy.labels(worker.name).inc(worker.busy)
+                self._samples.labels(worker.name).inc(worker.samples)
+                if worker.samples:
+                    self._lag.labels(worker.name).set(worker.lag)
         for name in record.idle:
             if name in present:
                 self._share.labels(name).set(0)
@@ -137,7 +148,8 @@ class Metrics:
             self._outcomes.labels(name, outcome)
 
     def forget(self, name: str) -> None:
-        for metric in (self._latency, self._p, self._bits, self._share, self._batch, self._expected):
+        gauges = self._p, self._bits, self._share, self._batch, self._lag
+        for metric in (*gauges, self._latency, self._expected, self._busy, self._samples):
             metric.remove(name)
         for outcome in Outcome:
             self._outcomes.remove(name, outcome)

@@ -8,7 +8,8 @@ from grpc import StatusCode
 from pydantic import ValidationError
 
 from ..proto import gradcode_pb2 as pb
-from ..rounds.assignment import Phases
+from ..rounds.assignment import Key
+from ..rounds.participant import Claims
 from ..rounds.round import Outcome
 from ..training.description import Description, first_difference
 from ..training.upload import Upload
@@ -27,7 +28,8 @@ MAX_MISMATCHES = 5  # in a row
 class _Incoming:
     """An upload of which some chunks have come."""
 
-    round: int
+    key: Key
+    sent: float  # when its first chunk was
     header: pb.Upload.Header
     assembler: Assembler
 
@@ -43,16 +45,18 @@ class Receiver:
     def handle(self, message: pb.FromWorker) -> None:
         worker, body = self.worker, message.WhichOneof("body")
         worker.heard.set()
-        worker.link.heard(self.master.clock.now())
+        sent = worker.link.heard(self.master.clock.now(), message.clock)
         self.sender.window.received(message.received, time.monotonic(), prompt=body is None)
         if body == "ready" and not worker.admitted:
             self._admit(message.ready)
         elif body == "applied":
-            self._applied(message.applied)
+            self._applied(message.applied, sent)
         elif body == "upload":
-            self._chunk(message.upload)
+            self._chunk(message.upload, sent)
         elif body == "gave_up":
             self._gave_up(message.gave_up)
+        elif body == "pong":
+            self.sender.ponged(sent)
         elif body == "unreadable":
             self.master.notices.unreadable(worker, message.unreadable.detail[:LONGEST_ERROR])
         worker.wake.set()
@@ -75,7 +79,7 @@ class Receiver:
         self.master.metrics.welcome(self.worker.name)
         log.info('worker "%s" joined', self.worker.name)
 
-    def _applied(self, applied: pb.Applied) -> None:
+    def _applied(self, applied: pb.Applied, sent: float) -> None:
         master, link = self.master, self.worker.link
         if applied.out_of_step:
             self._mismatches += 1
@@ -86,55 +90,61 @@ class Receiver:
             log.warning('worker "%s": its replica differs from ours, so it gets a snapshot', self.worker.name)
             link.lose_step()
         else:
-            master.loop.applied(self.worker, applied.version, master.clock.now())
+            master.loop.applied(self.worker, applied.version, sent)
 
     def _gave_up(self, message: pb.GaveUp) -> None:
-        if self._incoming and self._incoming.round == message.round:
+        key = message.round, message.serial
+        if self._incoming and self._incoming.key == key:
             self._incoming = None
         if message.reason == pb.GaveUp.STALE:
-            self.master.loop.gave_up(self.worker, message.round, self.master.clock.now())
+            self.master.loop.gave_up(self.worker, key, self.master.clock.now())
         else:
             outcome = Outcome.NON_FINITE if message.reason == pb.GaveUp.NON_FINITE else Outcome.ERROR
-            self._failed(message.round, outcome, message.detail[:LONGEST_ERROR])
+            self._failed(key, outcome, message.detail[:LONGEST_ERROR])
 
-    def _failed(self, number: int, outcome: Outcome, error: str) -> None:
-        master, worker = self.master, self.worker
-        if number in worker.pending and not master.loop.awaits(worker, number):  # no round will report it
-            master.notices.error(worker, number, outcome, error)
-        master.loop.failed(worker, number, outcome, error)
+    def _failed(self, key: Key, outcome: Outcome, error: str) -> None:
+        if self.master.loop.failed(self.worker, key, outcome, error):
+            self.master.notices.error(self.worker, key[0], outcome, error)
 
-    def _chunk(self, chunk: pb.Upload) -> None:
-        master = self.master
+    def _chunk(self, chunk: pb.Upload, sent: float) -> None:
+        key, parts = (chunk.round, chunk.serial), None
         self.sender.received += len(chunk.data)
-        master.loop.traffic.bytes_up += len(chunk.data)
-        parts = None
+        self.master.loop.traffic.bytes_up += len(chunk.data)
         try:
-            if chunk.round in self.worker.pending:  # otherwise it is a repeat, or was never asked for
-                incoming = self._incoming = self._continue(chunk)
+            if key in self.worker.pending:  # otherwise it is a repeat, or was never asked for
+                incoming = self._incoming = self._continue(chunk, key, sent)
                 parts = incoming.assembler.add(chunk.offset, chunk.data)
         except ChunkError as error:
             self._incoming = None
-            self._failed(chunk.round, Outcome.INVALID, str(error))
+            self._failed(key, Outcome.INVALID, str(error))
         if parts is None:
             self.sender.receipt_due = True  # the last chunk's receipt rides on the next message
-            return
-        self._incoming, header, self._mismatches = None, incoming.header, 0
-        master.loop.traffic.float32_bytes += master.trainer.float32_size + len(parts[1])
-        upload = Upload(parts[0], parts[1], header.used, header.loss, header.energy)
-        now, pending = master.clock.now(), self.worker.pending[chunk.round]
-        spent = pending.split(now, header.compute_seconds, header.encode_seconds, header.busy_seconds)
-        master.metrics.answered(self.worker.name, now - pending.started, spent)
-        phases = Phases(spent["compute"], spent["upload"], pending.download)
-        master.loop.answered(self.worker, chunk.round, upload, phases, now)
+        else:
+            self._incoming, self._mismatches = None, 0
+            self._answered(incoming, parts)
 
-    def _continue(self, chunk: pb.Upload) -> _Incoming:
+    def _answered(self, incoming: _Incoming, parts: list[memoryview]) -> None:
+        master, worker, header, now = self.master, self.worker, incoming.header, self.master.clock.now()
+        master.loop.traffic.float32_bytes += master.trainer.float32_size + len(parts[1])
+        if header.cannot_overlap and worker.overlaps:
+            worker.overlaps, why = False, header.cannot_overlap[:LONGEST_ERROR]
+            log.warning('worker "%s" cannot compute ahead, so it goes on in lockstep: %s', worker.name, why)
+        if incoming.key[1]:
+            self.sender.receipt_due = True  # its next upload may be waiting for that
+        claims = Claims(header.compute_seconds, header.encode_seconds, header.busy_seconds, incoming.sent)
+        response, spent = worker.response(incoming.key, claims, now)
+        master.metrics.answered(worker.name, response.seconds, spent)
+        upload = Upload(parts[0], parts[1], header.used, header.loss, header.energy, header.version)
+        master.loop.answered(worker, response, upload, now)
+
+    def _continue(self, chunk: pb.Upload, key: Key, sent: float) -> _Incoming:
         """The upload that this chunk belongs to. Its size is known beforehand, from the assignment."""
         if not chunk.HasField("header"):
-            if not self._incoming or self._incoming.round != chunk.round:
+            if not self._incoming or self._incoming.key != key:
                 raise ChunkError("a chunk came before its header")
             return self._incoming
         trainer, sizes = self.master.trainer, chunk.header.sizes
-        bits = self.worker.pending[chunk.round].assignment.bits
+        bits = self.worker.pending[key].assignment.bits
         expected = trainer.codec.size(bits, trainer.layout.size)
         if len(sizes) != 2 or sizes[0] != expected:
             raise ChunkError(
@@ -142,4 +152,4 @@ class Receiver:
             )
         if sizes[1] > trainer.layout.buffer_list.largest:
             raise ChunkError(f"it announces {sizes[1]:,} bytes of buffers, more than the model has")
-        return _Incoming(chunk.round, chunk.header, Assembler(sizes))
+        return _Incoming(key, sent, chunk.header, Assembler(sizes))

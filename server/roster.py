@@ -76,7 +76,9 @@ class Roster:
                 StatusCode.RESOURCE_EXHAUSTED,
                 f"the master is full (cluster.max_workers = {self.max_workers}).",
             )
-        worker = self.workers[hello.name] = ConnectedWorker(hello.name, instance=hello.instance[:64])
+        worker = self.workers[hello.name] = ConnectedWorker(
+            hello.name, hello.overlaps, instance=hello.instance[:64]
+        )
         self.departed.pop(worker.name, None)
         return worker
 

@@ -15,6 +15,8 @@ from ..transport.chunks import Window, split
 from .master import Master
 from .roster import ConnectedWorker
 
+PING_EVERY = 5.0  # seconds, to time the round trip
+
 
 class Sender:
     """A writer that sends one worker what the round loop has for it, as fast as its link allows."""
@@ -28,11 +30,19 @@ class Sender:
         self.receipt_due = False
         self.farewell: pb.Finish | None = None
         self._has_frozen = False
+        self._pinged_at: float | None = None  # while a timed ping is on its way
+        self._next_ping = 0.0
+
+    def ponged(self, now: float) -> None:
+        if self._pinged_at is not None:
+            self.worker.link.round_trips.append(max(now - self._pinged_at, 0.0))
+            self._pinged_at = None
 
     async def run(self) -> None:
         """Returns once the farewell is sent."""
         master, worker = self.master, self.worker
-        await self._send(pb.FromMaster(welcome=pb.Welcome(config=self.master.config.to_json())))
+        welcome = pb.Welcome(config=master.config.for_workers(), may_overlap=master.config.may_overlap)
+        await self._send(pb.FromMaster(welcome=welcome))
         while not self.farewell:
             worker.wake.clear()
             message = master.loop.next_message(worker, master.clock.now()) if worker.admitted else Wait()
@@ -68,12 +78,16 @@ class Sender:
 
     async def _send_assignment(self, work: Assignment) -> None:
         values = {field.name: getattr(work, field.name) for field in fields(Work)}
-        message = pb.Assignment(**values, trial=not work.share)
+        message = pb.Assignment(**values, trial=work.trial)
         await self._send(pb.FromMaster(assignment=message))
 
     async def _transfer(self, updates: list[Update]) -> None:
         master, worker = self.master, self.worker
-        worker.link.sending(updates[-1].version, master.clock.now())
+        now = master.clock.now()
+        updates = master.loop.sending(worker, updates, now)
+        if self._pinged_at is None and now >= self._next_ping:
+            self._pinged_at, self._next_ping = now, now + PING_EVERY
+            await self._send(pb.FromMaster(ping=pb.Ping()))
         if any(update.values for update in updates):
             master.loop.traffic.float32_bytes += (
                 master.trainer.float32_size + len(updates[-1].buffers) + len(updates[0].frozen)
@@ -85,6 +99,8 @@ class Sender:
                 version=update.version,
                 snapshot=update.snapshot,
                 checksum=update.checksum,
+                step_energy=update.step_energy,
+                settled=update.settled,
             )
             for offset, data in split(parts, self.window.chunk_size):
                 while not (self.window.open or self.farewell):

@@ -1,10 +1,10 @@
-"""A run whose response times are drawn whole, from a model or a log. Updates reach the workers at once."""
+"""A run whose response times are drawn whole, from a model or a log. The workers are in lockstep."""
 
 import math
 from collections.abc import Iterator, Mapping
 from functools import partial
 
-from ..rounds.assignment import Assignment
+from ..rounds.assignment import Assignment, Response
 from ..rounds.participant import Participant
 from ..rounds.round import Outcome, Round, Step
 from ..tasks import Task
@@ -25,7 +25,8 @@ class DrawnRun(VirtualRun):
         device: str = "cpu",
     ) -> None:
         super().__init__(task, config, device, min_workers=1)
-        self.trainer.assigner.negotiator.given_p = given_p
+        self.trainer.scheduler.lockstep.given_p = given_p
+        self.computer.replica.apply(self.first_snapshot())
         self._draws, self._drawn_after = draws, -1  # the round after which the newest was drawn
 
     def send_messages(self) -> None:
@@ -54,20 +55,30 @@ class DrawnRun(VirtualRun):
         (seconds, phases), clock = self._draw.response(worker.name, work), self.clock
         longest = self.config.cluster.max_deadline
         if math.isnan(seconds):
-            self.loop.failed(worker, work.round, Outcome.ERROR, "it failed in the run that is replayed")
+            self.loop.failed(worker, work.key, Outcome.ERROR, "it failed in the run that is replayed")
         elif seconds <= (work.deadline if work.share else longest):
-            clock.at(clock.now + seconds, partial(self.upload_arrives, worker, work, phases))
+            clock.at(
+                clock.now + seconds, partial(self._answer, worker, Response(work, seconds, True, phases))
+            )
         elif not work.share:
-            clock.at(clock.now + longest, lambda: self.loop.gave_up(worker, work.round, clock.now))
+            clock.at(clock.now + longest, lambda: self.loop.gave_up(worker, work.key, clock.now))
+
+    def _answer(self, worker: Participant, response: Response) -> None:
+        """A gradient that the loop would throw away is never computed."""
+        work = response.assignment
+        self.arrives(
+            worker, response, self.compute(worker.name, work) if self.loop.awaits(worker, work.key) else None
+        )
 
     def step_seconds(self, closed: Round, step: Step) -> float:
         traffic, receivers = self.loop.traffic, len(self._draw.latencies)
         update = step.update or self.trainer.snapshot()
+        self.computer.replica.apply(update)
         on_time = [response.assignment for response in closed.responses.values() if response.on_time]
         traffic.bytes_up, traffic.bytes_down = sum(map(self.upload_size, on_time)), update.size * receivers
         traffic.float32_bytes = self.trainer.float32_size * (
             len(on_time) + (receivers if update.values else 0)
         )
         for name in closed.plan.assignments:
-            self.loop.workers[name].pending.pop(closed.plan.round, None)  # late work is dropped
+            self.loop.workers[name].pending.pop((closed.plan.round, 0), None)  # late work is dropped
         return self._draw.overhead

@@ -1,19 +1,25 @@
 """A run on a fleet: messages take their time on links, and batches theirs on devices."""
 
 import math
+from collections import deque
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from ..rounds.assignment import Assignment, Phases, is_stale
+from ..rounds.assignment import Assignment, Key
 from ..rounds.loop import SendSnapshot, Wait
-from ..rounds.participant import Participant
+from ..rounds.participant import Claims, Participant
 from ..rounds.round import Round, Step
+from ..rounds.work_queue import WorkQueue
 from ..tasks import Task
 from ..training.config import Config
+from ..training.replica import Replica
+from ..training.update import Update
+from ..training.upload import Upload
 from ..transport.chunks import SMALLEST_WINDOW
 from .fleet import Fleet, Machine
-from .virtual import VirtualRun
+from .virtual import Failure, VirtualRun
 
 MESSAGE_BYTES = 100  # of an assignment or a receipt, and what framing adds to any other message
 # Processor time, from bench/scale.py and bench/codec.py: seconds for each call, and for each parameter.
@@ -48,7 +54,7 @@ class FleetRun(VirtualRun):
         machines = fleet.machines()
         super().__init__(task, config, device, min_workers=len(machines))
         self.fleet, self.master_up, self.master_down = fleet, Wire(fleet.master.mbit), Wire(fleet.master.mbit)
-        self._workers = [
+        self.workers = [
             SimulatedWorker(self, name, machine, np.random.default_rng([seed, i]))
             for i, (name, machine) in enumerate(machines.items())
         ]
@@ -57,13 +63,13 @@ class FleetRun(VirtualRun):
         return cost[0] + cost[1] * self.trainer.layout.size
 
     def send_messages(self) -> None:
-        for worker in self._workers:
+        for worker in self.workers:
             worker.fetch_messages()
 
     def step_seconds(self, closed: Round, step: Step) -> float:
         if self.fleet.master.step_time is not None:
             return self.fleet.master.step_time
-        uploads = sum(response.on_time for response in closed.responses.values())
+        uploads = len(closed.counted)
         return self.processor_seconds(MASTER_ROUND) + uploads * self.processor_seconds(MASTER_UPLOAD)
 
 
@@ -72,89 +78,109 @@ class SimulatedWorker:
 
     def __init__(self, run: FleetRun, name: str, machine: Machine, rng: np.random.Generator) -> None:
         self.run, self.loop, self.clock, self.machine, self._rng = run, run.loop, run.clock, machine, rng
-        self.participant = Participant(name)
+        self.participant = Participant(name, overlaps=True)
+        self.participant.link.round_trips.append(machine.round_trip)
         self.loop.joined(self.participant)
         self._up = Wire(machine.mbit_up or machine.mbit, machine.round_trip / 2, run.master_up)
         self._down = Wire(machine.mbit_down or machine.mbit, machine.round_trip / 2, run.master_down)
         networked = min(self._up.bytes_per_second, self._down.bytes_per_second) < math.inf
         self._codec_seconds = run.processor_seconds(WORKER_CODEC) if networked else 0.0
-        self._work: Assignment | None = None  # its newest, until it is sent or dropped
-        self._recalled: Assignment | None = None  # the newest that was dropped before all of it was sent
-        self._received_at = 0.0
-        self._device_busy = self._uploading = False
+        self._replica, self._queue = Replica(run.computer.setup.layout), WorkQueue[Assignment]()
+        self._not_begun: deque[tuple[Assignment, float]] = deque()  # with when each came
+        self._device_busy = False
+        self._on_the_wire: set[Key] = set()  # its uploads
 
     def fetch_messages(self) -> None:
         now = self.clock.now
         while not isinstance(message := self.loop.next_message(self.participant, now), Wait):
             if isinstance(message, Assignment):
                 self.clock.at(self._down.send(0, now) + self._codec_seconds, partial(self._assigned, message))
-                continue
-            updates, trainer = self.loop.updates, self.run.trainer
-            size = updates.limit if isinstance(message, SendSnapshot) else sum(each.size for each in message)
-            self.participant.link.sending(updates.version, now)
-            self.loop.traffic.bytes_down += size
-            self.loop.traffic.float32_bytes += trainer.float32_size if size else 0
-            first_chunk = (
-                max(self._down.free_at, now) + min(size, SMALLEST_WINDOW // 2) / self._down.bytes_per_second
-            )
-            self.clock.at(first_chunk + self._down.delay, partial(self._update_begins, updates.version))
-            self.clock.at(
-                self._down.send(size, now) + self._codec_seconds, partial(self._updated, updates.version)
-            )
+            elif isinstance(message, SendSnapshot):
+                first = self._replica.version is None
+                self._transfer([self.run.first_snapshot() if first else self.run.trainer.snapshot()])
+            else:
+                self._transfer(message)
         if message.until < math.inf:
             self.clock.at(message.until, self.fetch_messages)
 
-    def _update_begins(self, version: int) -> None:
-        if self._work and is_stale(self._work.round, version, trial=not self._work.share):
-            self._drop_work()
+    def _transfer(self, updates: list[Update]) -> None:
+        now, down, size = self.clock.now, self._down, sum(update.size for update in updates)
+        updates = self.loop.sending(self.participant, updates, now)
+        self.loop.traffic.bytes_down += size
+        self.loop.traffic.float32_bytes += self.run.trainer.float32_size if size else 0
+        first_chunk = max(down.free_at, now) + min(size, SMALLEST_WINDOW // 2) / down.bytes_per_second
+        self.clock.at(
+            first_chunk + down.delay, lambda: self._drop(self._queue.update_begins(updates[-1].version))
+        )
+        self.clock.at(down.send(size, now) + self._codec_seconds, partial(self._updated, updates))
 
-    def _updated(self, version: int) -> None:
+    def _updated(self, updates: list[Update]) -> None:
+        for update in updates:
+            self._replica.apply(update)
+        unhindered = self.clock.now + self._up.delay
+
         def confirm() -> None:
             self.participant.link.heard(self.clock.now)
-            self.loop.applied(self.participant, version, self.clock.now)
+            self.loop.applied(self.participant, updates[-1].version, unhindered)
             self.fetch_messages()
 
         self.clock.at(self._up.send(0, self.clock.now), confirm)
 
-    def _drop_work(self) -> None:
-        work, self._work = self._work, None
-        if work and (not self._uploading or self._up.recall(self.clock.now)):
-            self._recalled = work
-            self.clock.at(
-                self._up.send(0, self.clock.now),
-                lambda: self.loop.gave_up(self.participant, work.round, self.clock.now),
-            )
-        self._uploading = False
+    def _drop(self, dropped: list[Assignment]) -> None:
+        for work in dropped:
+            if work.key in self._on_the_wire and not self._up.recall(self.clock.now):
+                continue  # it is too late to stop it
+            self._on_the_wire.discard(work.key)
+            self.clock.at(self._up.send(0, self.clock.now), partial(self._gave_up, work.key))
+
+    def _gave_up(self, key: Key) -> None:
+        self.loop.gave_up(self.participant, key, self.clock.now)
 
     def _assigned(self, work: Assignment) -> None:
-        self._drop_work()
-        self._work, self._received_at = work, self.clock.now
-        if not self._device_busy:
-            self._call_device(work, self.run.config.train.local_steps, self.clock.now)
+        self._drop(self._queue.assigned(work))
+        self._not_begun.append((work, self.clock.now))
+        self._begin_next()
 
-    def _call_device(self, work: Assignment, calls_left: int, began: float) -> None:
+    def _begin_next(self) -> None:
+        while self._not_begun and not self._device_busy:
+            work, came = self._not_begun.popleft()
+            if work in self._queue.held:
+                self._device_busy, self.run.computer.replica = True, self._replica
+                job = _Job(work, self.run.compute(self.participant.name, work), came, self.clock.now)
+                self._call_device(job, self.run.config.train.local_steps)
+
+    def _call_device(self, job: "_Job", calls_left: int) -> None:
         """Nothing interrupts a call, so the device learns only after it that its work was dropped."""
-        now = self.clock.now
-        if self._work is not work:
-            self._device_busy = False
-            if self._work:
-                self._call_device(self._work, self.run.config.train.local_steps, now)
-        elif calls_left:
-            self._device_busy = True
+        now, work = self.clock.now, job.work
+        if work in self._queue.held and calls_left:
             done = now + self.machine.seconds(work.batch, self._rng)
-            self.clock.at(done, partial(self._call_device, work, calls_left - 1, began))
-        else:
-            self._device_busy, self._uploading = False, True
-            encoded = now + self._codec_seconds
-            arrives = self._up.send(self.run.upload_size(work), encoded)
-            self.clock.at(arrives, partial(self._uploaded, work, now - began, encoded - self._received_at))
-
-    def _uploaded(self, work: Assignment, compute: float, busy: float) -> None:
-        if self._work is work:
-            self._work, self._uploading = None, False
-        if work is self._recalled or not (pending := self.participant.pending.get(work.round)):
+            self.clock.at(done, partial(self._call_device, job, calls_left - 1))
             return
-        self.loop.traffic.bytes_up += self.run.upload_size(work)
-        self.loop.traffic.float32_bytes += self.run.trainer.float32_size
-        spent = pending.split(self.clock.now, compute, self._codec_seconds, busy)
-        self.run.upload_arrives(self.participant, work, Phases(compute, spent["upload"], pending.download))
+        if work in self._queue.held:
+            encoded, size = now + self._codec_seconds, self.run.upload_size(work)
+            busy = encoded - (job.began if work.serial else job.came)
+            claims = Claims(now - job.began, self._codec_seconds, busy, encoded + self._up.delay)
+            self._on_the_wire.add(work.key)
+            self.clock.at(self._up.send(size, encoded), partial(self._uploaded, job, claims))
+            self.run.bits_sent += 8 * size if work.serial else 0
+        self._device_busy = False
+        self._begin_next()
+
+    def _uploaded(self, job: "_Job", claims: Claims) -> None:
+        key, whole = job.work.key, job.work.key in self._on_the_wire
+        self._on_the_wire.discard(key)
+        self._queue.drop([job.work])
+        if whole and key in self.participant.pending:
+            self.loop.traffic.bytes_up += self.run.upload_size(job.work)
+            self.loop.traffic.float32_bytes += self.run.trainer.float32_size
+            response, _ = self.participant.response(key, claims, self.clock.now)
+            self.run.arrives(self.participant, response, job.answer)
+
+
+class _Job(NamedTuple):
+    """An assignment on a device. Its answer is computed at the start, from the parameters of that moment."""
+
+    work: Assignment
+    answer: Upload | Failure
+    came: float
+    began: float

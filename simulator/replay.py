@@ -92,7 +92,9 @@ def _seen(worker: WorkerRecord, record: RoundRecord) -> LoggedResponse:
 def _read(path: Path) -> list[tuple[dict[str, LoggedResponse], float]]:
     rounds: list[tuple[dict[str, LoggedResponse], float]] = []
     by_number: dict[int, dict[str, LoggedResponse]] = {}
+    lagged = False
     for record in parse_rounds(text_lines(path), path):
+        lagged |= any(worker.lag for worker in record.workers)
         workers = {worker.name: _seen(worker, record) for worker in record.workers}
         waits = [
             min(seen.seconds, record.deadline) for seen in workers.values() if seen.seconds is not FAILED
@@ -103,6 +105,8 @@ def _read(path: Path) -> list[tuple[dict[str, LoggedResponse], float]]:
         rounds.append((by_number[record.round], max(record.seconds - max(waits, default=0.0), 0.0)))
         for answer in record.other_answers:
             by_number.get(answer.round, {})[answer.name] = _answered(answer, answer.down_bits)
+    if lagged:
+        log.warning("that run overlapped, and a replay is in lockstep. Describe its machines with --fleet")
     return [each for each in rounds if each[0]]
 
 

@@ -6,9 +6,10 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 from ..codec import NonFiniteError
-from ..rounds.assignment import Assignment, Phases, PlanRequest
+from ..rounds.assignment import Assignment, PlanRequest, Response
 from ..rounds.loop import Finish, RoundLoop, TakeStep, Wait
 from ..rounds.participant import Participant
 from ..rounds.records import RoundRecord, Totals
@@ -21,6 +22,15 @@ from ..training.feedback import Feedback, new_feedback
 from ..training.gradient import GradientComputer
 from ..training.local_steps import LocalSteps, new_local_steps
 from ..training.setup import set_up
+from ..training.update import Update
+from ..training.upload import Upload
+
+
+class Failure(NamedTuple):
+    """What a worker says in place of an upload."""
+
+    outcome: Outcome
+    error: str
 
 
 class VirtualClock:
@@ -58,7 +68,6 @@ class VirtualRun(ABC):
         self.loop = RoundLoop(config, self.trainer.new_update_log(), Totals())
         # Reading ahead would be for the wrong worker.
         self.computer = GradientComputer(set_up(task, config, device), config, loader_threads=0)
-        self.computer.replica.apply(replace(self.trainer.snapshot(), frozen=self.trainer.frozen()))
         self.bits_sent = self.bits_received = 0  # as if every upload were sent whole; and those that counted
         self.faults: list[str] = []  # exceptions of the task, each of which cost an upload
         self._carried: dict[str, tuple[Feedback | None, LocalSteps | None]] = {}  # from round to round
@@ -88,10 +97,10 @@ class VirtualRun(ABC):
                 clock.advance(math.inf)
 
     def _step(self, closed: Round) -> RoundRecord:
-        self.bits_sent += 8 * sum(map(self.upload_size, closed.plan.assignments.values()))
-        self.bits_received += 8 * sum(len(upload.payload) for upload in closed.uploads.values())
+        in_lockstep = [work for work in closed.plan.assignments.values() if not work.depth]
+        self.bits_sent += 8 * sum(map(self.upload_size, in_lockstep))
+        self.bits_received += 8 * sum(self.upload_size(each.response.assignment) for each in closed.counted)
         step = self.trainer.finish(closed)
-        self.computer.replica.apply(step.update or self.trainer.snapshot())
         self.clock.run_until(self.clock.now + self.step_seconds(closed, step))
         record = self.loop.stepped(closed, step, self.clock.now)
         self.send_messages()
@@ -100,21 +109,30 @@ class VirtualRun(ABC):
     def upload_size(self, work: Assignment) -> int:
         return self.trainer.codec.size(work.bits, self.trainer.layout.size)
 
-    def upload_arrives(self, worker: Participant, work: Assignment, phases: Phases) -> None:
-        """A gradient that the loop would throw away is never computed."""
-        computer, upload = self.computer, None
-        if self.loop.awaits(worker, work.round):
-            if worker.name not in self._carried:
-                self._carried[worker.name] = (
-                    new_feedback(self.config.coding.error_feedback, computer.codec, self.trainer.layout.size),
-                    new_local_steps(computer.setup, self.config.train, computer.gradient),
-                )
-            computer.feedback, computer.local = self._carried[worker.name]
-            try:
-                upload = computer.compute(work)
-            except NonFiniteError as error:
-                return self.loop.failed(worker, work.round, Outcome.NON_FINITE, str(error))
-            except Exception as error:
-                self.faults.append(explain(error))
-                return self.loop.failed(worker, work.round, Outcome.ERROR, self.faults[-1])
-        return self.loop.answered(worker, work.round, upload, phases, self.clock.now)
+    def first_snapshot(self) -> Update:
+        return replace(self.trainer.snapshot(), frozen=self.trainer.frozen())
+
+    def compute(self, name: str, work: Assignment) -> Upload | Failure:
+        """One worker's answer, at the replica that `computer` has now."""
+        computer = self.computer
+        if name not in self._carried:
+            self._carried[name] = (
+                new_feedback(self.config.coding.error_feedback, computer.codec, self.trainer.layout.size),
+                new_local_steps(computer.setup, self.config.train, computer.gradient),
+            )
+        computer.feedback, computer.local = self._carried[name]
+        try:
+            upload = computer.compute(work)
+        except NonFiniteError as error:
+            return Failure(Outcome.NON_FINITE, str(error))
+        except Exception as error:
+            self.faults.append(explain(error))
+            return Failure(Outcome.ERROR, self.faults[-1])
+        assert upload
+        return upload
+
+    def arrives(self, worker: Participant, response: Response, answer: Upload | Failure | None) -> None:
+        if isinstance(answer, Failure):
+            self.loop.failed(worker, response.assignment.key, *answer)
+        else:
+            self.loop.answered(worker, response, answer, self.clock.now)

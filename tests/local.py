@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import torch
 
-from gradcode.rounds.assignment import Response
+from gradcode.rounds.assignment import PlanRequest, Response, WorkerStatus
 from gradcode.rounds.round import Round
 from gradcode.rounds.trainer import Trainer
 from gradcode.training.config_file import load_config
@@ -29,8 +29,7 @@ class Local:
             worker.replica.apply(update)
 
     def plan(self):
-        trainer = self.trainer
-        return trainer.assigner.plan(trainer.rounds_done + 1, list(self.workers), (), trainer.noise.nu)
+        return self.trainer.plan(PlanRequest(dict.fromkeys(self.workers, WorkerStatus())))
 
     def round(self, plan=None, *, late=(), tamper=lambda name, upload: upload):
         self.last = current = Round(plan or self.plan())

@@ -6,7 +6,7 @@ import importlib
 import pytest
 
 MODULES = """common.text common.values planner.deadline planner.latency planner.sparsity transport.chunks
-tasks.data training.optimizer"""
+rounds.scheduler.loads tasks.data training.optimizer"""
 
 
 @pytest.mark.parametrize("name", MODULES.split())

@@ -91,6 +91,15 @@ class Faulty(Regression):
         return super().loss(model, batch) * (float("nan") if fault == "nan" else 1)
 
 
+class Cramped(Faulty):
+    """With $NO_ROOM, its optimizer does not fit in memory."""
+
+    def optimizer(self, model):
+        if os.environ.get("NO_ROOM"):
+            torch.empty(2**60, dtype=torch.uint8)
+        return torch.optim.SGD(model.parameters(), 0.01)
+
+
 class Stuck(Regression):
     """Its first step never ends."""
 

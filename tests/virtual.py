@@ -1,16 +1,23 @@
-"""The assigner on a virtual clock: response times are drawn, and no gradient is computed."""
+"""The scheduler on a virtual clock: response times are drawn, and no gradient is computed."""
 
 import numpy as np
 
-from gradcode.rounds.assignment import Phases, Response
+from gradcode.rounds.assignment import Phases, PlanRequest, Response, WorkerStatus
 from gradcode.rounds.codec_variance import CodecVariance
-from gradcode.rounds.scheduler.assigner import Assigner
+from gradcode.rounds.scheduler.scheduler import Scheduler
 from gradcode.training.config_file import load_config
 
 
-def new_assigner(*settings, min_batch=1):
+def new_scheduler(*settings, min_batch=1):
     config = load_config(None, settings)
-    return Assigner(config, CodecVariance(config, 20_000), np.full(64, 20), min_batch)
+    return Scheduler(config, CodecVariance(config, 20_000), np.full(64, 20), min_batch)
+
+
+def plan_for(scheduler, number, names, nu=30.0, round_trip=0.0, **more):
+    """For workers that can only work in lockstep."""
+    return scheduler.plan(
+        number, PlanRequest(dict.fromkeys(names, WorkerStatus(round_trip=round_trip)), **more), nu
+    )
 
 
 def shifted(shift, mean):
@@ -30,19 +37,19 @@ def missing(p, deadline=1.1):
     return shifted(1.0, (deadline - 1) / -np.log(p))
 
 
-def run(assigner, workers, rounds, *, seed=0, nu=30.0, first=1):
+def run(scheduler, workers, rounds, *, seed=0, nu=30.0, first=1):
     """Yields each round's plan, and the true response times of those with a share."""
     rng = np.random.default_rng(seed)
     for number in range(first, first + rounds):
-        plan = assigner.plan(number, list(workers), (), nu)
+        plan = plan_for(scheduler, number, workers, nu)
         times = {name: workers[name](rng, work) for name, work in plan.assignments.items()}
         for name, work in plan.assignments.items():
             seconds = min(times[name], plan.deadline)
             compute = getattr(workers[name], "per_sample", 0) * work.batch
-            assigner.observe(name, Response(work, seconds, times[name] <= plan.deadline, Phases(compute)))
+            scheduler.observe(name, Response(work, seconds, times[name] <= plan.deadline, Phases(compute)))
         for name, work in plan.trials.items():
             compute = getattr(workers[name], "per_sample", 0) * work.batch
-            assigner.observe(name, Response(work, workers[name](rng, work), True, Phases(compute)))
+            scheduler.observe(name, Response(work, workers[name](rng, work), True, Phases(compute)))
         yield plan, times
 
 

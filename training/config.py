@@ -12,6 +12,7 @@ from ..planner.latency import Model
 
 EXACT = 32  # the bits of a float32
 AUTO_BITS = 3.0  # the mean bits that "auto" takes where the links are no limit
+MAX_LAG = 1000
 
 # A description is what an error message says the value must be.
 COUNT = "a whole number, 1 or more"
@@ -58,6 +59,9 @@ class TrainConfig(Section):
     schedule: Annotated[Literal["constant", "cosine", "1/t", "1/sqrt(t)"], Word] = "constant"
     warmup: Whole = Field(default=0, description=WHOLE)
     two_track: Annotated[Positive | None, Off] = Field(default=None, description=f'{POSITIVE}, or "off"')
+    max_lag: Annotated[Annotated[Whole, Field(le=MAX_LAG)] | Literal["auto"], Word] = Field(
+        default="auto", description=f'a whole number from 0 to {MAX_LAG}, or "auto"'
+    )
     local_steps: Count = Field(default=1, description=COUNT)
     outer_lr: Positive = Field(default=0.7, description=POSITIVE)
     outer_momentum: Fraction = Field(default=0.5, description=FRACTION)
@@ -158,6 +162,9 @@ class Config(Section):
             raise ValueError("train.two_track decodes gradients, and with train.local_steps none are sent.")
         if train.two_track and train.optimizer == "sgd":
             raise ValueError('train.two_track is for "adam" and "adamw", and train.optimizer is "sgd".')
+        if self.may_overlap and self._needs_lockstep():
+            setting = self._needs_lockstep()[0]
+            raise ValueError(f"train.max_lag is {train.max_lag}, and {setting} works only without lag.")
         if cluster.min_workers > cluster.max_workers:
             raise ValueError(f"cluster.min_workers ({cluster.min_workers}) is more than cluster.max_workers.")
         limited = "max_deadline" in cluster.model_fields_set
@@ -177,3 +184,22 @@ class Config(Section):
     def to_json(self) -> str:
         """Only what was set, so that reading it back gives an equal config."""
         return self.model_dump_json(exclude_unset=True)
+
+    @property
+    def may_overlap(self) -> bool:
+        if self.train.max_lag != "auto":
+            return self.train.max_lag > 0
+        return self.cluster.deadline == "auto" and not self._needs_lockstep()
+
+    def _needs_lockstep(self) -> list[str]:
+        """The settings that work only without lag."""
+        settings = {
+            f'coding.scheme = "{self.coding.scheme}"': self.coding.scheme != "adaptive",
+            'train.batch_size = "full"': self.train.batch_size == "full",
+            "coding.error_feedback": self.coding.error_feedback,
+        }
+        return [setting for setting, given in settings.items() if given]
+
+    def for_workers(self) -> str:
+        """As JSON, without the keys that only the master reads and that an older worker would refuse."""
+        return self.model_dump_json(exclude_unset=True, exclude={"train": {"max_lag"}})

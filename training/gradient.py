@@ -1,7 +1,6 @@
 """A worker's arithmetic: from an assignment and the replica to an upload."""
 
 import math
-import time
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
@@ -17,8 +16,10 @@ from .. import codec as codecs
 from ..codec import NonFiniteError
 from ..common.errors import InputError
 from ..planner.code import IntArray
+from ..tasks.loading import explain
 from .config import Config
 from .feedback import new_feedback
+from .guess import Guess
 from .layout import as_bytes, pack_flags
 from .loader import Loader
 from .local_steps import LocalSteps, new_local_steps
@@ -38,6 +39,15 @@ class BatchResult:
     buffers: dict[str, torch.Tensor]  # those that changed
 
 
+@dataclass(frozen=True)
+class Gradient:
+    """An upload whose gradient is not quantized yet."""
+
+    work: Work
+    values: torch.Tensor  # on the CPU
+    rest: Upload
+
+
 class GradientComputer:
     """A worker's model, replica and codec, which together turn work into an upload."""
 
@@ -53,7 +63,8 @@ class GradientComputer:
         self.setup, self.bfloat16 = setup, bfloat16
         threads = setup.task.loader_threads if loader_threads is None else loader_threads
         self.loader = Loader(setup.dataset, threads)
-        self.encode_seconds = 0.0  # of the last upload, for the metrics
+        self.train = config.train
+        self.cannot_overlap = ""  # why, if so
         self.replica = Replica(setup.layout)
         self.sampler = Sampler(config, setup.samples, setup.layout.min_batch, micro_batch)
         self.codec = config.coding.uplink(setup.floor(config))
@@ -88,23 +99,53 @@ class GradientComputer:
 
     def compute(self, work: Work, stale: Callable[[], bool] = lambda: False) -> Upload | None:
         """None if the work went stale on the way. Raises NonFiniteError rather than send a NaN."""
-        before = self.replica.load()
+        gradient = self.take_gradient(work, stale)
+        return self.encode(gradient) if gradient else None
+
+    def take_gradient(self, work: Work, stale: Callable[[], bool]) -> Gradient | None:
+        """For overlapped work the result is a copy, which another thread may encode during the next batch."""
+        if not work.serial:
+            self.forget_own_steps()
+        loaded = self.replica.load(work.batch)
+        if work.serial:  # the schedules follow the round in which it is likely to count
+            work = replace(work, round=min(loaded.version + loaded.guessed_steps + 1, self.train.rounds))
         accumulate = partial(self._take_local_steps, self.local) if self.local else self.accumulate
-        total = accumulate(work, stale, before)
+        total = accumulate(work, stale, loaded.buffers)
         if total is None:
             return None
         if not math.isfinite(total.loss):
             raise NonFiniteError(f"the loss is {total.loss}")
-        gradient, began = self.gradient.cpu(), time.monotonic()
+        buffers = self.setup.layout.buffer_list.pack(total.buffers)
+        rest = Upload(b"", buffers, pack_flags(self.used), total.loss, 0.0, loaded.version)
+        gradient = Gradient(work, self.gradient.to("cpu", copy=work.serial > 0), rest)
+        if work.serial and not self.cannot_overlap:
+            self._take_own_step(work, loaded.buffers, total.buffers)
+        return gradient
+
+    def encode(self, gradient: Gradient) -> Upload:
+        work, values = gradient.work, gradient.values
         seed = derive(work.seed, SeedUse.QUANTIZER)
         if self.feedback:
-            payload = self.feedback.encode(gradient.numpy(), work, seed)
+            payload = self.feedback.encode(values.numpy(), work, seed)
         else:
-            payload = self.codec.encode(gradient.numpy(), work.bits, seed)
-        buffers = self.setup.layout.buffer_list.pack(total.buffers)
-        upload = Upload(payload, buffers, pack_flags(self.used), total.loss, energy(gradient))
-        self.encode_seconds = time.monotonic() - began
-        return upload
+            payload = self.codec.encode(values.numpy(), work.bits, seed)
+        return replace(gradient.rest, payload=payload, energy=energy(values))
+
+    def _take_own_step(
+        self, work: Work, before: dict[str, torch.Tensor], after: dict[str, torch.Tensor]
+    ) -> None:
+        try:
+            if self.replica.guess is None:
+                self.replica.guess = Guess(self.setup, self.train, self.gradient)
+            self.replica.guess.add_step(work.serial, work.round, self.used, before, after)
+        except NonFiniteError:
+            raise
+        except Exception as error:  # most likely there is no room for the optimizer's state
+            self.replica.guess, self.cannot_overlap = None, explain(error)
+
+    def forget_own_steps(self) -> None:
+        if self.replica.guess is not None:
+            self.replica.guess.clear()
 
     def _take_local_steps(
         self, local: LocalSteps, work: Work, stale: Callable[[], bool], before: dict[str, torch.Tensor]

@@ -18,8 +18,8 @@ from .setup import Setup
 class LocalSteps:
     """One worker's own optimizer, and the parameters from which its round began."""
 
-    def __init__(self, setup: Setup, train: TrainConfig, gradient: torch.Tensor) -> None:
-        self.train, self.optimizer = train, Optimizer(setup, train)
+    def __init__(self, setup: Setup, optimizer: Optimizer, gradient: torch.Tensor) -> None:
+        self.train, self.optimizer = optimizer.train, optimizer
         self.gradient, self._views = gradient, list(setup.layout.views(gradient))
         self._start = [torch.empty_like(parameter) for parameter, _ in self._views]
         # A small step would round away in a 16-bit parameter, so each has a float32 stand-in that takes it.
@@ -68,4 +68,4 @@ class LocalSteps:
 
 
 def new_local_steps(setup: Setup, train: TrainConfig, gradient: torch.Tensor) -> LocalSteps | None:
-    return LocalSteps(setup, train, gradient) if train.local_steps > 1 else None
+    return LocalSteps(setup, Optimizer(setup, train), gradient) if train.local_steps > 1 else None

@@ -1,18 +1,28 @@
 """Keep a worker's copy of the model's values equal to the master's."""
 
 import threading
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from .. import codec as codecs
 from ..codec import PayloadError
+from .guess import Guess
 from .layout import Layout
 from .update import Update, checksum
 
 
 class OutOfStep(Exception):
     """The error of a replica that differs from the master's. Only a snapshot mends that."""
+
+
+class Loaded(NamedTuple):
+    """What was put into the model."""
+
+    version: int
+    guessed_steps: int
+    buffers: dict[str, torch.Tensor]  # later updates leave these alone
 
 
 class Replica:
@@ -29,6 +39,7 @@ class Replica:
         self._buffers: dict[str, torch.Tensor] = {}
         self._frozen: dict[str, torch.Tensor] = {}  # until the next `load`
         self.frozen_loads = 0
+        self.guess: Guess | None = None  # once the worker has had overlapped work
         self._codec = codecs.get("rotated")
         self._lock = threading.Lock()
 
@@ -37,6 +48,8 @@ class Replica:
             version, self.version = self.version, None
             if not update.snapshot and version != update.version - 1:
                 raise OutOfStep(f"update {update.version} does not follow version {version}")
+            guess, one_step = self.guess, update.values and version == update.version - 1
+            change = -self._values if guess and one_step else None
             try:
                 self._decode(update)
             except PayloadError as error:
@@ -44,6 +57,10 @@ class Replica:
             if update.values and checksum(self._values) != update.checksum:
                 raise OutOfStep(f"the checksum differs after update {update.version}")
             self.version = update.version
+            if change is not None:
+                change += self._values
+            if guess is not None:
+                guess.update_applied(change, update.step_energy, update.settled)
 
     def _decode(self, update: Update) -> None:
         if update.snapshot:
@@ -56,18 +73,22 @@ class Replica:
         self._frozen |= self.layout.frozen_list.unpack(update.frozen)
 
     @torch.no_grad()
-    def load(self) -> dict[str, torch.Tensor]:
-        """Copy the values into the model. Returns the buffers as loaded, which later updates leave alone."""
+    def load(self, batch: int = 1) -> Loaded:
+        """Copy the values into the model, with the guess at the missing updates if there is one."""
         with self._lock:
             if self.version is None:
                 raise OutOfStep("the replica is waiting for a snapshot")
-            for parameter, values in self.layout.views(torch.from_numpy(self._values)):
+            flat, buffers, steps = torch.from_numpy(self._values), self._buffers, 0
+            if self.guess:
+                flat = self.guess.offset(batch).add_(flat)
+                buffers, steps = self.guess.buffers(buffers), len(self.guess)
+            for parameter, values in self.layout.views(flat):
                 parameter.copy_(values)
             for name, buffer in self.layout.buffers().items():
-                buffer.copy_(self._buffers[name])
+                buffer.copy_(buffers[name])
             if self._frozen:
                 self.frozen_loads += 1
             while self._frozen:
                 name, values = self._frozen.popitem()
                 self.layout.frozen[name].copy_(values)
-            return self._buffers
+            return Loaded(self.version, steps, buffers)

@@ -18,6 +18,9 @@ class Update:
     buffers: Bytes
     frozen: Bytes = b""  # only in a connection's first snapshot
     checksum: int = 0  # of the replica afterwards
+    bits: float = 0.0  # a value; only the master knows them
+    step_energy: float = 0.0  # the squared norm of the master's step, where workers compute ahead
+    settled: int = 0  # the receiver's overlapped uploads up to this serial have counted, or never will
 
     @property
     def size(self) -> int:

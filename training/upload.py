@@ -18,6 +18,7 @@ class Upload:
     used: bytes  # a flag for each trainable tensor that got a gradient
     loss: float
     energy: float  # ‖gradient‖² before quantizing
+    version: int = 0  # of the replica at which, or ahead of which, the gradient was taken
 
 
 def check_upload(upload: Upload, bits: float, codec: Codec, layout: Layout) -> None:

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+MAX_UNCOUNTED = 16  # overlapped assignments of one worker, which bounds the memory at both ends
+
 
 @dataclass(frozen=True)
 class Work:
@@ -15,3 +17,4 @@ class Work:
     seed: int
     next_seed: int  # the next round's, if the workers stay the same: for reading ahead
     counted: int  # the newest round in which an upload of this worker entered the estimate, or 0
+    serial: int = 0  # above 0 for overlapped work, which is computed ahead of the updates

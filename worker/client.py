@@ -35,7 +35,9 @@ class Client:
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
-        self._hello = pb.Hello(protocol=PROTOCOL, name=settings.name, instance=secrets.token_hex(8))
+        self._hello = pb.Hello(
+            protocol=PROTOCOL, name=settings.name, instance=secrets.token_hex(8), overlaps=True
+        )
         self._compute, self._updates = SerialThread("compute"), SerialThread("updates")
         self._engine: Engine | None = None
         self._ranks: Ranks | None = None
@@ -72,6 +74,7 @@ class Client:
         if not self._engine or self._engine.config_json != config:
             self._engine = None  # or two models would be in memory at once
             self._engine = self._ranks.build(config) if self._ranks else Engine(self.settings, config)
+        self._engine.computer.forget_own_steps()  # what was on its way to the master is lost
         log.info('joining %s as "%s"', self.settings.master.address, self.settings.name)
         return self._engine
 

@@ -1,9 +1,9 @@
-"""One stay with the master: apply its updates, work on its newest assignment, and drop what goes stale."""
+"""One stay with the master: apply its updates, work through its assignments, and drop what goes stale."""
 
 import asyncio
 import threading
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from typing import TYPE_CHECKING
 
 import grpc
@@ -12,11 +12,11 @@ from ..common.errors import describe
 from ..common.text import printable
 from ..common.threads import SerialThread
 from ..proto import gradcode_pb2 as pb
-from ..rounds.assignment import is_stale
-from ..transport.chunks import Assembler, Window, split
+from ..rounds.work_queue import WorkQueue
+from ..transport.chunks import Assembler, Bytes, Window, split
 
 if TYPE_CHECKING:
-    from .engine import Engine
+    from .engine import Answer, Engine
 
 
 Call = grpc.aio.StreamStreamCall[pb.FromWorker, pb.FromMaster]
@@ -43,7 +43,9 @@ class Connection:
         self._received = 0
         self._incoming: tuple[pb.Update.Header, Assembler] | None = None
         self._in_step = True
-        self._job: tuple[pb.Assignment, asyncio.Task[None]] | None = None
+        self._queue: WorkQueue[pb.Assignment] = WorkQueue()
+        self._jobs: dict[tuple[int, int], asyncio.Task[None]] = {}  # by round and serial
+        self._device, self._uplink = asyncio.Lock(), asyncio.Lock()  # the jobs take each in their order
 
     async def run(self, hello: pb.Hello) -> pb.Finish | None:
         """Returns the master's last word, or None if it hung up without one. Raises AioRpcError."""
@@ -59,7 +61,7 @@ class Connection:
         raise cause
 
     def _send(self, message: pb.FromWorker) -> None:
-        message.received = self._received
+        message.received, message.clock = self._received, time.monotonic()
         self._outbox.put_nowait(message)
 
     async def _write(self) -> None:
@@ -78,20 +80,22 @@ class Connection:
                 return message.finish
             if body == "welcome":
                 self.welcomed = True
-                self._tasks.create_task(self._get_ready(message.welcome.config))
+                self._tasks.create_task(self._get_ready(message.welcome))
             elif body == "ping":
                 self._send(pb.FromWorker(pong=pb.Ping()))
             elif body == "update" and self._engine:
                 await self._update(self._engine, message.update)
             elif body == "assignment" and self._engine:
-                self._abandon()
-                work = self._work(self._engine, message.assignment)
-                self._job = message.assignment, self._tasks.create_task(work)
+                work = message.assignment
+                self._abandon(self._queue.assigned(work))
+                self._jobs[work.round, work.serial] = self._tasks.create_task(self._work(self._engine, work))
         return None
 
-    async def _get_ready(self, config: str) -> None:
+    async def _get_ready(self, welcome: pb.Welcome) -> None:
         try:
-            self._engine = await self._build(config)
+            self._engine = await self._build(welcome.config)
+            if welcome.may_overlap:
+                await self._compute.run(self._engine.warm_optimizers)
             ready = pb.Ready(description=self._engine.description)
         except Exception as error:
             self.failure = error
@@ -101,8 +105,7 @@ class Connection:
     async def _update(self, engine: "Engine", chunk: pb.Update) -> None:
         if chunk.HasField("header"):
             self._incoming = chunk.header, Assembler(chunk.header.sizes)
-            if self._job and is_stale(self._job[0].round, chunk.header.version, trial=self._job[0].trial):
-                self._abandon()  # its round has ended
+            self._abandon(self._queue.update_begins(chunk.header.version))
         assert self._incoming
         header, assembler = self._incoming
         self._received += len(chunk.data)
@@ -114,35 +117,51 @@ class Connection:
         self._in_step = await self._updates.run(engine.apply, header, parts)
         self._send(pb.FromWorker(applied=pb.Applied(version=header.version, out_of_step=not self._in_step)))
 
-    def _abandon(self) -> None:
-        if self._job and self._job[1].cancel():
-            self._send(pb.FromWorker(gave_up=pb.GaveUp(round=self._job[0].round)))
-        self._job = None
+    def _abandon(self, dropped: list[pb.Assignment]) -> None:
+        for work in dropped:
+            self._jobs.pop((work.round, work.serial)).cancel()
+            self._send(pb.FromWorker(gave_up=pb.GaveUp(round=work.round, serial=work.serial)))
 
     async def _work(self, engine: "Engine", assignment: pb.Assignment) -> None:
-        began = time.monotonic()
-        if delay := engine.delay(assignment):
-            await asyncio.sleep(delay)
-        stale = threading.Event()
-        try:
-            result = await self._compute.run(engine.compute, assignment, stale.is_set)
-        finally:
-            stale.set()
+        result = await self._answer(engine, assignment)
         for unreadable in engine.unreadable():
             self._send(pb.FromWorker(unreadable=unreadable))
         if isinstance(result, pb.GaveUp):
             self._send(pb.FromWorker(gave_up=result))
-            return
-        header, parts = result
-        header.busy_seconds = time.monotonic() - began
+        else:
+            async with self._uplink:
+                await self._upload(assignment, *result)
+        self._queue.drop([assignment])
+        del self._jobs[assignment.round, assignment.serial]
+
+    async def _answer(self, engine: "Engine", assignment: pb.Assignment) -> "Answer | pb.GaveUp":
+        stale = threading.Event()
+        try:
+            async with self._device:
+                began = time.monotonic()
+                if delay := engine.delay(assignment):
+                    await asyncio.sleep(delay)
+                if assignment.serial:
+                    encode = await self._compute.run(engine.take_gradient, assignment, stale.is_set)
+                else:
+                    result = await self._compute.run(engine.compute, assignment, stale.is_set)
+                busy = time.monotonic() - began
+        finally:
+            stale.set()
+        if assignment.serial:
+            result = await self._updates.run(encode)  # beside the next batch
+        if not isinstance(result, pb.GaveUp):
+            result[0].busy_seconds = busy + (result[0].encode_seconds if assignment.serial else 0.0)
+        return result
+
+    async def _upload(self, work: pb.Assignment, header: pb.Upload.Header, parts: Sequence[Bytes]) -> None:
         for offset, data in split(parts, self._window.chunk_size):
             while not self._window.open:
                 self._window_moved.clear()
                 await self._window_moved.wait()
             self._window.sent(len(data), time.monotonic())
-            chunk = pb.Upload(
-                header=None if offset else header, offset=offset, data=data, round=assignment.round
-            )
+            first = None if offset else header
+            chunk = pb.Upload(header=first, offset=offset, data=data, round=work.round, serial=work.serial)
             self._send(pb.FromWorker(upload=chunk))
 
 

@@ -5,8 +5,10 @@ import logging
 import time
 from collections.abc import Callable
 from dataclasses import fields, replace
+from functools import partial
 
 import numpy as np
+import torch
 from pydantic import ValidationError
 
 from ..codec import NonFiniteError
@@ -16,7 +18,7 @@ from ..proto import gradcode_pb2 as pb
 from ..tasks.loading import explain, find_task, is_built_in, load_task
 from ..training.config import Config
 from ..training.description import describe_setup
-from ..training.gradient import GradientComputer
+from ..training.gradient import Gradient, GradientComputer
 from ..training.replica import OutOfStep
 from ..training.seeds import SeedUse, derive
 from ..training.setup import check_device, set_threads, set_up
@@ -68,11 +70,19 @@ class Engine:
         )
         self.computer.warm()
         self._last_error, self._steps = "", config.train.local_steps
+        whole = setup.samples if config.train.batch_size == "full" else config.train.batch_size
+        self._seconds_a_sample = settings.batch_seconds / whole
+
+    def warm_optimizers(self) -> None:
+        """A process's first optimizer imports for seconds, which the first overlapped round must not pay."""
+        torch.optim.SGD([torch.zeros(1, requires_grad=True)]).step()
+        gc.freeze()
 
     def apply(self, header: pb.Update.Header, parts: list[memoryview]) -> bool:
         """Apply an update, and return whether the replica now equals the master's."""
         values, buffers, frozen = parts
         update = Update(header.version, header.snapshot, values, buffers, frozen, header.checksum)
+        update = replace(update, step_energy=header.step_energy, settled=header.settled)
         try:
             self.computer.replica.apply(update)
         except OutOfStep as error:
@@ -87,23 +97,44 @@ class Engine:
         return steps * shift + (np.random.default_rng(seed).gamma(steps, mean) if mean else 0.0)
 
     def compute(self, assignment: pb.Assignment, stale: Callable[[], bool]) -> Answer | pb.GaveUp:
+        return self.take_gradient(assignment, stale)()
+
+    def take_gradient(
+        self, assignment: pb.Assignment, stale: Callable[[], bool]
+    ) -> Callable[[], Answer | pb.GaveUp]:
+        """Returns the rest of the work, which is the encoding."""
         began = time.monotonic()
         try:
             work = Work(**{field.name: getattr(assignment, field.name) for field in fields(Work)})
             work = replace(work, partitions=tuple(work.partitions), weights=tuple(work.weights))
-            upload = self.computer.compute(work, stale)
+            gradient = self.computer.take_gradient(work, stale)
+            if self._seconds_a_sample:
+                time.sleep(self._seconds_a_sample * work.batch * self._steps)
         except Exception as error:
-            return self._failure(assignment.round, error)
-        if upload is None:
-            return pb.GaveUp(round=assignment.round)
+            failure = self._failure(assignment, error)
+            return lambda: failure
+        if gradient is None:
+            return lambda: pb.GaveUp(round=assignment.round, serial=assignment.serial)
+        return partial(self._encode, assignment, gradient, time.monotonic() - began)
+
+    def _encode(
+        self, assignment: pb.Assignment, gradient: Gradient, compute_seconds: float
+    ) -> Answer | pb.GaveUp:
+        began = time.monotonic()
+        try:
+            upload = self.computer.encode(gradient)
+        except Exception as error:
+            return self._failure(assignment, error)
         parts = (upload.payload, upload.buffers)
         header = pb.Upload.Header(
             sizes=map(len, parts),
             used=upload.used,
             loss=upload.loss,
             energy=upload.energy,
-            compute_seconds=time.monotonic() - began - self.computer.encode_seconds,
-            encode_seconds=self.computer.encode_seconds,
+            compute_seconds=compute_seconds,
+            encode_seconds=time.monotonic() - began,
+            version=upload.version,
+            cannot_overlap=printable(self.computer.cannot_overlap, 1000),
         )
         return header, parts
 
@@ -114,13 +145,15 @@ class Engine:
             log.warning("left out a sample: %s", detail)
         return [pb.Unreadable(detail=printable(detail, 1000)) for detail in found]
 
-    def _failure(self, number: int, error: Exception) -> pb.GaveUp:
+    def _failure(self, assignment: pb.Assignment, error: Exception) -> pb.GaveUp:
         non_finite = isinstance(error, NonFiniteError)
         detail = str(error) if non_finite else explain(error)
         kind = detail.partition(":")[0]
         if kind != self._last_error:
             self._last_error = kind
             ours = isinstance(error, NonFiniteError | InputError | RunError | OutOfStep)
-            log.warning("round %d failed: %s", number, detail, exc_info=None if ours else error)
+            log.warning("round %d failed: %s", assignment.round, detail, exc_info=None if ours else error)
         reason = pb.GaveUp.NON_FINITE if non_finite else pb.GaveUp.ERROR
-        return pb.GaveUp(round=number, reason=reason, detail=printable(detail, 1000))
+        return pb.GaveUp(
+            round=assignment.round, serial=assignment.serial, reason=reason, detail=printable(detail, 1000)
+        )

@@ -20,6 +20,7 @@ class Settings:
     loader_threads: int | None = None
     bfloat16: bool = False
     delay: tuple[float, float] = (0.0, 0.0)  # shift, and the mean of an exponential wait
+    batch_seconds: float = 0.0  # for the demo: a sleep, in proportion to the samples, for a whole batch
     connect_timeout: float = 600.0
     health_listen: str | None = None
     stay: bool = False

@@ -1,229 +1,221 @@
-"""Choose everyone's batch and upload width, and the update's width, for the most progress per second.
+"""Choose everyone's batch and bits, the update's bits and the lag, to reach a loss soonest.
 
-The price of a plan is a round's expected length times (1 + 1/S) times the cost of a narrow update. For each
-time that the workers could aim at, and each width of the update, every worker takes its best upload width,
-and the samples go where they add most utility. The cheapest of those plans wins.
+Batches follow speed, which is a division. What is left is a short list of choices: the lag, who takes part,
+and how much of a round the links may take. Each is priced as the seconds of a round times the rounds needed,
+which grow with quantization error and with lag.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from ...planner.code import FloatArray, IntArray, costs
-from ...planner.deadline import expected_length
+from ...planner.code import FloatArray, IntArray
 from ...planner.latency import BoolArray
-from ...planner.pace import COMPUTE, DOWN, UP
+from ...training.config import AUTO_BITS
+from ..downlink import drift
 
-TARGETS = 36
-BATCHES = 36
-SMALLEST, LARGEST = 1 / 16, 8  # of an even batch
-STEPS = np.arange(1, 25) / 24  # of the deadline, for a round's expected length
-WORTH_CHANGING = 0.95  # of the standing plan's price
-TEAMS = (1, 2, 3, 4, 6, 8)  # how many of the quickest may be tried alone
-WORTH_IDLING, JITTER = 0.1, 0.01  # they must save this part of the price, and these seconds
+FREE = math.inf  # as a lag: workers run freely, and no round waits for a particular upload
+UP_BITS = np.array([0.25, 0.375, 0.5, 0.75, 1, 1.25, 1.5, 2, 2.5, AUTO_BITS])
+DOWN_BITS = UP_BITS[1:]
+USEFUL_BITS = 0.75  # a link that carries fewer in a round uploads every second or fourth round instead
+MAX_UTILISATION = 0.85  # of a link or of the master; nearer to 1, queues build up
+UPLOAD_PARTS = np.array([0.1, 0.2, 0.4, MAX_UTILISATION, 2, math.inf])  # of a round, for an upload
+DRIFT_COST = 0.01  # more rounds needed, for each unit of the replica's drift
+MAX_TEAMS = 6
+LAST_RESORT = 10  # multiplies the price of a choice that breaks one of the user's limits
+# A simpler plan stands unless another is quicker by this part and by these seconds. So does the current one.
+MIN_GAIN, MIN_GAIN_SECONDS = 0.04, 0.01
+
+
+class Machines(NamedTuple):
+    """What is known of the workers, as an array over them for each field. Times are in seconds."""
+
+    call: FloatArray  # the device's fixed cost for a batch, with its stalls
+    per_sample: FloatArray  # likewise
+    stalling: FloatArray  # its mean time over its usual time
+    on_time: FloatArray  # the part of its recent work that was not given up
+    up: FloatArray  # for each bit of an upload
+    down: FloatArray  # for each bit of an update
+    latency: FloatArray  # the round trip, and whatever else of a transfer does not depend on the bits
+    overlaps: FloatArray  # 1 if it can compute ahead of the updates
+
+    def only(self, chosen: BoolArray) -> "Machines":
+        return Machines(*(field[chosen] for field in self))
 
 
 @dataclass(frozen=True)
-class Worker:
-    """Its time is a random rest, plus `slopes` times its load."""
+class Options:
+    """What the settings leave open, and what the run's optimizer pays for error and lag."""
 
-    slopes: FloatArray  # (3,)
-    rests: FloatArray  # rising seconds, from its quickest answer on
-    late: FloatArray  # P(rest > each of them)
-
-    def chance_late(self, seconds: FloatArray) -> FloatArray:
-        """With this much time left over from its load."""
-        return np.asarray(np.interp(seconds, self.rests, self.late, left=1.0))
+    total: int  # samples a round
+    min_batch: int
+    up_bits: FloatArray  # the choices
+    down_bits: FloatArray
+    lags: Sequence[
+        float
+    ]  # 0 is lockstep; L is a pipeline in which a round waits for one upload from everyone
+    max_lag: float
+    phi: Callable[[float], float]
+    lag_cost: float  # more rounds needed, for each squared round of lag
+    max_variance: float
+    step_seconds: float  # the master's
+    deadline: float  # the user's, or infinite
+    sideline: bool
 
 
 @dataclass(frozen=True)
 class Loads:
-    batches: IntArray  # 0 for a worker that could not be on time, or is not worth waiting for
-    up: IntArray  # each one's place in `Problem.up`
-    down: int  # the place in `Problem.down`
+    """One choice, and what is expected of it. Arrays are over the workers; a batch of 0 leaves one out."""
 
-
-class _Offer(NamedTuple):
-    loads: Loads
+    lag: float
+    batches: IntArray
+    bits: FloatArray
+    down_bits: float
+    even: bool  # whether the batches are, whatever the speeds
     price: float
+    seconds: float  # of a round
+    samples: FloatArray  # in a round, on average
+    cycles: FloatArray  # seconds from the start of an update to the step after the next upload
 
+    @property
+    def simplicity(self) -> int:
+        return int(self.lag == 0) + int(self.batches.all())
 
-@dataclass(frozen=True)
-class Problem:
-    workers: Sequence[Worker]
-    total: int  # the batch
-    min_batch: int
-    nu: float
-    up: FloatArray  # the widths on offer, widest first
-    phi: FloatArray  # the error at each
-    down: FloatArray
-    down_cost: FloatArray  # the factor on the rounds needed, at each of `down`
-    deadline: float | None  # None: it will be chosen to suit
-    longest: float  # of those
-    overhead: float
-    max_variance: float
-    sideline: bool = False  # whether workers that could be on time may be left out
-
-    def solve(self, standing: Loads | None) -> tuple[Loads, float]:
-        """The loads, and how many times their least variance the deadline may still allow.
-
-        The `standing` ones stay unless they have become clearly worse, so that the plan settles.
-        """
-        everyone, limit = self._cheapest(None)
-        best = min([everyone, *self._without_stragglers(everyone, limit)], key=lambda offer: offer.price)
-        chosen = best.loads
-        if standing:
-            prices, variances = self._prices_of(standing, self._deadlines)
-            prices = np.where(variances * WORTH_CHANGING <= limit, prices, np.inf)
-            price, deadline = prices.min(), self._deadlines[prices.argmin()]
-            if (
-                price * WORTH_CHANGING <= best.price
-                and self._feasible(standing, deadline)
-                and (self._complete(standing, deadline) or self._saves(price, everyone.price, 0.5))
-            ):
-                chosen = standing
-        least = float(self._prices_of(chosen, np.array([self.longest]))[1].min())
-        return chosen, float(np.clip(limit / least, 1, self.max_variance))
-
-    def _cheapest(self, limit: float | None) -> tuple[_Offer, float]:
-        """Within a `limit` on the variance, which is returned. With None it follows from the least here."""
-        batches, up = self._best_for(self._targets)  # (k, D, T)
-        price, variance = self._price(batches, up, np.arange(len(self.down))[:, None], self._deadlines)
-        limit = limit or float(variance.min() * self.max_variance)
-        price = np.where(variance <= limit, price, np.inf)
-        d, t = np.unravel_index(price.argmin(), price.shape)
-        return _Offer(Loads(self._whole(batches[:, d, t]), up[:, d, t], int(d)), float(price[d, t])), limit
-
-    def _without_stragglers(self, everyone: _Offer, limit: float) -> Iterator[_Offer]:
-        """Plans for the quickest few alone, where those are clearly cheaper.
-
-        A round lasts until its deadline while anyone with work is missing, however little that one adds.
-        Among many workers somebody always is, so only small teams gain.
-        """
-        k = len(self.workers)
-        order = np.argsort([self._usual_time(worker, 0.2, -1) for worker in self.workers], kind="stable")
-        for size in TEAMS if self.sideline else ():
-            if k <= size * LARGEST and size < np.count_nonzero(everyone.loads.batches):
-                team = order[:size]
-                offer, _ = replace(self, workers=[self.workers[i] for i in team])._cheapest(limit)
-                if self._saves(offer.price, everyone.price, 1):
-                    batches, up = np.zeros(k, np.int64), np.zeros(k, np.int64)
-                    batches[team], up[team] = offer.loads.batches, offer.loads.up
-                    yield _Offer(Loads(batches, up, offer.loads.down), offer.price)
-
-    def _saves(self, price: float, usual: float, margin: float) -> bool:
-        """Whether it is worth idling workers that could be on time."""
-        return self.sideline and usual - price >= margin * max(WORTH_IDLING * usual, JITTER)
-
-    @cached_property
-    def _deadlines(self) -> FloatArray:
-        return np.full_like(self._targets, self.deadline) if self.deadline else self._targets
-
-    def _usual_time(self, worker: Worker, late: float, width: int) -> float:
-        """The time that it passes with the chance `late`, on an even batch."""
-        even = self.total / len(self.workers)
-        return float(np.interp(-late, -worker.late, worker.rests) + self._load(worker, even, width, width))
-
-    @cached_property
-    def _sizes(self) -> FloatArray:
-        even = self.total / len(self.workers)
-        return np.geomspace(max(self.min_batch, even * SMALLEST), min(self.total, even * LARGEST), BATCHES)
-
-    def _load(
-        self, worker: Worker, batch: FloatArray | float, up: IntArray | int, down: IntArray | int
-    ) -> FloatArray:
-        slopes = worker.slopes
-        return np.asarray(slopes[COMPUTE] * batch + slopes[UP] * self.up[up] + slopes[DOWN] * self.down[down])
-
-    @cached_property
-    def _targets(self) -> FloatArray:
-        soonest = min(float(w.rests[0] + self._load(w, self._sizes[0], -1, -1)) for w in self.workers)
-        latest = max(self._usual_time(worker, 0.02, 0) for worker in self.workers)
-        latest = min(1.2 * max(latest, 1e-4), self.deadline or self.longest)
-        return np.geomspace(np.clip(soonest, latest / 1000, latest), latest, TARGETS)
-
-    def _best_for(self, targets: FloatArray) -> tuple[FloatArray, IntArray]:
-        sizes, k = self._sizes, len(self.workers)
-        down, up = np.arange(len(self.down))[:, None, None, None], np.arange(len(self.up))
-        utility = np.empty((k, len(self.down), len(targets), BATCHES))
-        width = np.empty(utility.shape, dtype=np.int64)
-        for i, worker in enumerate(self.workers):
-            late = worker.chance_late(targets[:, None, None] - self._load(worker, sizes[:, None], up, down))
-            each = 1 / costs(late, self.phi, self.nu / sizes[:, None])  # (D, T, B, Z)
-            utility[i], width[i] = (
-                each.max(axis=-1),
-                np.where(each.any(axis=-1), each.argmax(axis=-1), up[-1]),
-            )
-
-        able: BoolArray = utility[..., 0] > 0
-        if self.deadline:  # it is the user's, and whoever can make it takes part
-            able |= np.array([self._can(worker, self.deadline, -1) > 0 for worker in self.workers])[
-                :, None, None
-            ]
-        # The price of a sample at which the workers just take them all.
-        high = (utility / sizes).max(axis=(0, 3)) + 1e-300
-        low = high * 1e-4
-        for _ in range(10):
-            middle = np.sqrt(low) * np.sqrt(high)
-            enough = (sizes[(utility - middle[..., None] * sizes).argmax(axis=-1)] * able).sum(
-                axis=0
-            ) >= self.total
-            low, high = np.where(enough, middle, low), np.where(enough, high, middle)
-        taken = (utility - low[..., None] * sizes).argmax(axis=-1)
-        batches = sizes[taken] * (able | ~able.any(axis=0))
-        return batches * self.total / batches.sum(axis=0), np.take_along_axis(width, taken[..., None], -1)[
-            ..., 0
-        ]
-
-    def _price(
-        self, batches: FloatArray, up: IntArray, down: IntArray | int, deadlines: FloatArray
-    ) -> tuple[FloatArray, FloatArray]:
-        """Also the variance 1/S, times `down_cost`. Axis 0 of `batches` and `up` is the workers."""
-        # A generous deadline is far beyond the answers, so most of the points go where those are.
-        span = np.minimum(deadlines, self._targets[-1])[..., None]
-        times = np.concatenate([span * STEPS, span * (deadlines[..., None] / span) ** STEPS[3::4]], axis=-1)
-        utility, all_in = np.zeros(1), np.ones(1)
-        for worker, batch, width in zip(self.workers, batches, up, strict=True):
-            load, there = self._load(worker, batch, width, down), batch > 0
-            noise = self.nu / np.maximum(batch, 1e-9)
-            utility = utility + there / costs(worker.chance_late(deadlines - load), self.phi[width], noise)
-            all_in = all_in * (1 - there[..., None] * worker.chance_late(times - load[..., None]))
-        length = expected_length(times, 1 - all_in)[..., -1]
-        variance = self.down_cost[down] / np.maximum(utility, 1e-30)
-        return (self.overhead + length) * (self.down_cost[down] + variance), variance
-
-    def _prices_of(self, loads: Loads, deadlines: FloatArray) -> tuple[FloatArray, FloatArray]:
-        return self._price(
-            loads.batches[:, None].astype(np.float64), loads.up[:, None], loads.down, deadlines
+    def is_like(self, other: "Loads | None") -> bool:
+        return (
+            other is not None
+            and self.lag == other.lag
+            and np.array_equal(self.batches > 0, other.batches > 0)
         )
 
-    def _can(self, worker: Worker, deadline: float, down: int) -> float:
-        """Its chance of being on time with the least load."""
-        return 1 - float(worker.chance_late(deadline - self._load(worker, self._sizes[0], -1, down)))
 
-    def _feasible(self, loads: Loads, deadline: float) -> bool:
-        """Whether all who have work can do it in time. A batch that is thrown away would lower the price."""
-        return all(
-            worker.chance_late(deadline - self._load(worker, batch, up, loads.down)) < 1
-            for worker, batch, up in zip(self.workers, loads.batches, loads.up, strict=True)
-            if batch
-        )
+def divide(total: int, per_sample: FloatArray, fixed: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """The batches with which all finish at once, and when that is. Workers are on the last axis.
 
-    def _complete(self, loads: Loads, deadline: float) -> bool:
-        """Whether all who could easily be on time have work. The price hardly moves for one of many."""
-        return all(
-            self._can(worker, deadline, loads.down) <= (0.0 if self.deadline else 0.5)
-            for worker, batch in zip(self.workers, loads.batches, strict=True)
-            if not batch
-        )
+    >>> divide(100, np.array([0.01, 0.03, 0.01]), np.array([0.25, 0.25, 2.0]))
+    (array([75., 25.,  0.]), array([1.]))
+    """
+    order = np.argsort(fixed, axis=-1)
+    starts = np.take_along_axis(fixed, order, -1)
+    speeds = np.take_along_axis(np.broadcast_to(1 / per_sample, fixed.shape), order, -1)
+    # The time if only the first so many took part. It falls until the next would start too late to help.
+    times = (total + np.cumsum(speeds * starts, axis=-1)) / np.cumsum(speeds, axis=-1)
+    seconds = times.min(axis=-1, keepdims=True)
+    return np.maximum(seconds - fixed, 0) / per_sample, seconds
 
-    def _whole(self, batches: FloatArray) -> IntArray:
-        """Whole batches with the same total, none of them too small to use."""
-        there = batches > 0
-        extra = np.maximum(batches - self.min_batch, 1e-9) * there
-        spare = self.total - self.min_batch * int(there.sum())
-        edges = np.round(np.cumsum(extra) / extra.sum() * spare)
-        return np.asarray(np.diff(edges, prepend=0) + self.min_batch * there, dtype=np.int64)
+
+def whole_batches(wanted: FloatArray, per_sample: FloatArray, least: int) -> IntArray:
+    """Whole numbers from `least` up with the same sum. Each odd sample goes where it delays the round least.
+
+    >>> whole_batches(np.array([11.4, 11.4, 4.6, 4.6]), np.array([2.0, 2.0, 5.0, 5.0]), 1)
+    array([12, 12,  4,  4])
+    """
+    batches = np.maximum(np.floor(wanted + 1e-9), least).astype(np.int64)
+    for _ in range(round(wanted.sum()) - batches.sum()):
+        batches[((batches + 1 - wanted) * per_sample).argmin()] += 1
+    for _ in range(batches.sum() - round(wanted.sum())):
+        batches[np.where(batches > least, (batches - wanted) * per_sample, -math.inf).argmax()] -= 1
+    return np.maximum(batches, least)
+
+
+def choose_loads(machines: Machines, options: Options, current: Loads | None) -> Loads:
+    """`current` must be for the same workers."""
+    choices = [
+        _best_for(machines, options, team, lag, even=even)
+        for team in _teams(machines, options)
+        for lag in options.lags
+        for even in ((True, False) if lag == 0 else (False,))
+    ]
+
+    def preference(loads: Loads) -> float:
+        margin = max(MIN_GAIN * loads.price, MIN_GAIN_SECONDS)
+        favours = (loads.simplicity + loads.even) / 2 + loads.is_like(current)
+        return loads.price - margin * favours if loads.price < math.inf else math.inf
+
+    best = min(choices, key=preference)
+    if current and best.is_like(current) and best.lag == 0:  # p is best known for the loads in use
+        close = np.allclose(best.batches, current.batches, rtol=0.1, atol=1)
+        if close and np.allclose([*best.bits, best.down_bits], [*current.bits, current.down_bits], rtol=0.35):
+            return current
+    return best
+
+
+def _teams(machines: Machines, options: Options) -> Iterator[BoolArray]:
+    """Everyone; then without those whose fixed times are longest; and the quickest device alone."""
+    count = len(machines.call)
+    yield np.ones(count, dtype=bool)
+    if options.sideline and count > 1:
+        places = (machines.call + machines.latency + machines.up + machines.down).argsort().argsort()
+        for size in np.unique(np.linspace(1, count - 1, MAX_TEAMS).round()):
+            yield places < size
+        yield np.arange(count) == (machines.call + machines.per_sample * options.total).argmin()
+
+
+def _best_for(everyone: Machines, options: Options, team: BoolArray, lag: float, *, even: bool) -> Loads:
+    """The cheapest bits for one team and lag. Arrays are (update's bits, upload's part, worker)."""
+    m, total, step = everyone.only(team), options.total, options.step_seconds
+    ahead = (m.overlaps > 0) & (lag > 0)  # the others work in lockstep
+    down_bits = options.down_bits[:, None, None]
+    download = m.down * down_bits
+
+    # The round that the devices alone would allow says how many bits fit on the links.
+    ideal = divide(total, m.per_sample, m.call)[1]
+    affordable = ideal / np.maximum(m.up, 1e-12)
+    period = np.ones(len(m.up))  # rounds from one upload to the next
+    if lag == FREE:
+        needed = min(USEFUL_BITS, options.up_bits[-1]) if len(options.up_bits) > 1 else options.up_bits[0]
+        doublings = np.ceil(np.log2(needed / (MAX_UTILISATION * affordable))).clip(0, 2)
+        period = np.where(ahead, np.minimum(2**doublings, np.maximum(total * m.per_sample / ideal, 1)), 1)
+    place = np.searchsorted(options.up_bits, UPLOAD_PARTS[:, None] * affordable * period, side="right")
+    place = np.maximum(place - 1, 0)
+    bits, phi = options.up_bits[place], np.array([options.phi(each) for each in options.up_bits])[place]
+    upload = m.up * bits
+    transit = download + upload + m.latency + step
+
+    planned = divide(total, m.per_sample, m.call / period + np.where(ahead, 0, transit))[0]
+    planned = np.full_like(planned, total / len(m.up)) if even else planned
+    batches = np.maximum(planned * period, options.min_batch)
+    device = m.call + m.per_sample * batches
+    cycles = device + transit
+
+    busiest = np.maximum(download.max(axis=-1, keepdims=True), step) / MAX_UTILISATION
+    if lag == FREE:
+        between_uploads = np.where(ahead, np.maximum(device, upload / MAX_UTILISATION), cycles)
+        rates = batches / between_uploads
+        seconds = total / rates.sum(axis=-1, keepdims=True)
+        samples = total * rates / rates.sum(axis=-1, keepdims=True)
+        lags = np.where(ahead, cycles / seconds, 0)
+        # Nothing paces free workers, so the links, the master and those in lockstep must keep up with them.
+        keeps_up = np.where(ahead, upload <= device, cycles <= 1.1 * seconds)
+        possible = keeps_up & (busiest <= seconds) & (lags <= options.max_lag)
+    else:
+        needs = np.where(ahead, np.maximum(np.maximum(device, upload), cycles / (lag + 1)), cycles)
+        seconds = np.maximum(needs.max(axis=-1, keepdims=True), busiest if lag else 0)
+        samples, lags, possible = batches, lag * ahead, np.ones_like(cycles, dtype=bool)
+        seconds = seconds * m.stalling.max() ** (1 - 1 / len(m.up))  # each also waits out the others' stalls
+
+    parts = samples / samples.sum(axis=-1, keepdims=True)
+    rounds = (parts * np.sqrt(1 + phi) * (1 + options.lag_cost * lags**2)).sum(axis=-1)
+    rounds *= 1 + DRIFT_COST * np.array([drift(each) for each in options.down_bits])[:, None]
+    rounds /= 1 if lag == FREE else np.maximum((parts * m.on_time).sum(axis=-1), 0.1)
+    prices = seconds[..., 0] * rounds
+    least_variance = 1 + options.phi(options.up_bits[-1])
+    too_noisy = (parts * (1 + phi)).sum(axis=-1) > options.max_variance * least_variance
+    prices *= np.where(too_noisy | (seconds[..., 0] - step > options.deadline), LAST_RESORT, 1)
+    prices = np.where(possible.all(axis=-1) & (ahead.any() or lag == 0), prices, math.inf)
+
+    # Among bits that are about as cheap, take the most: a small saving may be only noise in the timings.
+    good = prices <= prices.min() + min(0.01 * prices.min() + MIN_GAIN_SECONDS / 2, MIN_GAIN * prices.min())
+    best = d, part = np.unravel_index(np.where(good, rounds, math.inf).argmin(), prices.shape)
+
+    def spread(values: FloatArray | IntArray) -> FloatArray:
+        out = np.zeros(len(team))
+        out[team] = values
+        return out
+
+    whole = spread(whole_batches(planned[best] * period, m.per_sample, options.min_batch)).astype(np.int64)
+    expected = prices[best], seconds[best][0], spread(samples[best]), spread(cycles[best])
+    return Loads(lag, whole, spread(bits[part]), float(options.down_bits[d]), even, *expected)

@@ -196,7 +196,7 @@ def test_a_killed_run(tmp_path, drawn):
     assert "still going" in page.text
     assert page.rows[1] == ["4", "3", "2 s", "2", "400 B", "0 B", "1.5", "4 s"]
     assert ["AP", "0.4"] in page.rows
-    assert ["w-10", "4", "25.0%", "25.0%", "0.25", "3.5", "50.00%"] in page.rows
+    assert ["w-10", "4", "25.0%", "25.0%", "0.25", "3.5", "50.00%", "n/a", "n/a"] in page.rows
     for axes, x in zip(drawn["loss.png"].axes, ([1, 2, 4], [0.5, 1, 2], [800, 1600, 3200]), strict=True):
         assert_allclose(axes.lines[0].get_data(), [x, [3, 2, 1.5]])
     assert_allclose(drawn["evaluations.png"].axes[0].lines[0].get_data(), [[2, 4], [0.2, 0.4]])

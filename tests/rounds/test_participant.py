@@ -1,21 +1,29 @@
 """How the master follows one worker's link and times."""
 
 import numpy as np
+import pytest
 
-from gradcode.rounds.participant import Link, Pending, State
+from gradcode.rounds.participant import Claims, Link, State, split_seconds
 
 
 def test_a_latency_splits_into_phases_whatever_the_worker_claims():
-    pending = Pending(None, started=0, waited=3)
-    assert pending.split(20, compute=4, encode=1, busy=7) == {
+    assert split_seconds(20, Claims(compute=4, encode=1, busy=7, sent=0), download=3) == {
         "download": 3,
         "wait": 2,
         "compute": 4,
         "encode": 1,
         "upload": 10,
     }
-    wild = pending.split(20, compute=np.nan, encode=np.inf, busy=-1)
+    wild = split_seconds(20, Claims(compute=np.nan, encode=np.inf, busy=-1, sent=0), download=3)
     assert (sum(wild.values()), min(wild.values())) == (20, 0)
+
+
+def test_a_wait_in_the_uplinks_queue_is_taken_out_whatever_the_workers_clock_says():
+    link = Link()
+    assert link.heard(10.05, stamp=5010) == pytest.approx(10.05)
+    assert link.heard(11.9, stamp=5011) == pytest.approx(11.05, abs=0.001)
+    assert link.heard(12.01, stamp=5012) == pytest.approx(12.01)  # quicker than ever
+    assert [link.heard(13, stamp) for stamp in (0, np.nan, np.inf)] == [13] * 3
 
 
 def transfer(link, version, start, seconds, newest=None):

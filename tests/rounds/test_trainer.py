@@ -150,7 +150,7 @@ def test_the_estimate_is_unbiased_under_sampling_quantizing_and_straggling():
         plan = with_shares(local.plan(), (0.6, 0.3, 0.1), 7, p)
         stepped = local.round(plan, late=late).loss is not None
         estimates.append(local.trainer.accumulator * stepped)
-        local.trainer.assigner.histories.clear()  # keep all three in the plan
+        local.trainer.scheduler.timings.clear()  # keep all three in the plan
     estimates = torch.stack(estimates)
     standard_error = (estimates.var(0).sum() / len(estimates)).sqrt()
     assert (estimates.mean(0) - truth).norm() < 2.5 * standard_error < 0.1 * truth.norm()
@@ -164,10 +164,10 @@ def test_late_and_repeated_uploads_stay_out_of_the_estimate():
     current.answer("w0", Response(work["w0"], 0.9, True), first)
     current.answer("w0", Response(work["w0"], 0.95, True), second)
     current.answer("w1", Response(work["w1"], 1.01, True), second)
-    assert not current.complete
+    assert current.awaited == {"w2"}
     current.close()
     current.answer("w2", Response(work["w2"], 0.5, True), second)
-    assert current.uploads == {"w0": first}
+    assert [(each.name, each.upload) for each in current.counted] == [("w0", first)]
     assert list(current.outcomes.values()) == [Outcome.ON_TIME, Outcome.LATE, Outcome.LATE]
     assert current.responses["w1"].seconds == 1.01  # late, but the latency model still learns from it
 

@@ -233,7 +233,7 @@ def test_a_run_folder_of_format_1_opens_whole(tmp_path):
     )
     moments = trainer.optimizer.torch.state.values()
     assert [(int(state["step"]), bool(state["exp_avg_sq"].any())) for state in moments] == [(8, True)] * 6
-    assert {name: len(history) for name, history in trainer.assigner.histories.items()} == {
+    assert {name: len(history) for name, history in trainer.scheduler.timings.items()} == {
         "worker-1": 8,
         "worker-2": 8,
     }

@@ -28,15 +28,20 @@ def released(request, commit, tmp_path):
     assert "worker" in witness.folders_from(source)
 
 
-def test_a_released_worker_trains_beside_todays(cluster, released):
-    master = cluster.master("train.rounds=150", "train.lr=0.01", "cluster.min_workers=2")
+@pytest.mark.parametrize("max_lag", ["auto", "2"])
+def test_a_released_worker_trains_beside_todays(cluster, released, max_lag):
+    master = cluster.master(
+        f"train.max_lag={max_lag}", "train.rounds=150", "train.lr=0.01", "cluster.min_workers=2"
+    )
     old = released.cluster.worker(master.address, "old", "--delay", "0.01,0", env=released.env)
-    new = cluster.worker(master.address, "new", "--delay", "0.01,0")
+    new = cluster.worker(master.address, "new", "--batch-seconds", "0.02")
     assert [process.wait() for process in (master, old, new)] == [0, 0, 0]
     summary = master.summary()
     assert all(worker["rounds"] - worker["missed"] > 50 for worker in summary["workers"].values())
     assert set(summary["workers"]) == {"old", "new"}
     assert summary["metrics"]["loss"] < master.rounds()[0]["loss"] / 4
+    assert summary["workers"]["old"]["lag"] == 0
+    assert max_lag == "auto" or summary["workers"]["new"]["lag"] > 0
     assert "differs" not in master.log
 
 

@@ -36,6 +36,15 @@ def test_two_ranks_give_single_process_gradient_descent(cluster):
     )
 
 
+def test_a_site_computes_ahead_of_the_updates(cluster):
+    settings = ["train.max_lag=2", "train.rounds=120", "train.lr=0.01"]
+    master, ranks = site(cluster, "toys:Normalised", *settings, flags=["--batch-seconds", "0.01"])
+    assert (master.wait(), ranks.wait()) == (0, 0)
+    rounds = master.rounds()
+    assert sum(worker["lag"] > 0 for record in rounds for worker in record["workers"]) > 60
+    assert master.summary()["metrics"]["loss"] < rounds[0]["loss"] / 4
+
+
 def test_the_ranks_split_the_batch_and_share_frozen_tensors_and_buffers(cluster):
     settings = ["train.rounds=5", "train.lr=1e-3", "coding.codec=none", "coding.downlink_bits=32"]
     master, ranks = site(cluster, "toys:Odd", *settings)

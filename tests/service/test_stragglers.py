@@ -26,7 +26,7 @@ def test_a_frozen_worker_is_soon_not_waited_for_and_comes_back(cluster):
 
 
 def test_a_straggler_is_sidelined_and_takes_over_when_the_quick_worker_dies(cluster):
-    master = cluster.master(FOR_EVER, "cluster.sideline=true", "cluster.min_workers=1", "train.lr=1e-3")
+    master = cluster.master(FOR_EVER, "cluster.sideline=true", "train.max_lag=0", "train.lr=1e-3")
     quick = cluster.worker(master.address, "quick", "--delay", "0,0.05")
     master.next_with("quick")
     cluster.worker(master.address, "slow", "--delay", "0,0.3")

@@ -9,7 +9,6 @@ import subprocess
 from functools import partial
 
 import grpc
-import numpy as np
 import pytest
 import torch
 from cluster import BIN, FOR_EVER, TESTS, free_address, until
@@ -21,20 +20,20 @@ from toys import Odd, Regression
 from gradcode.tasks.digits import Digits
 
 
-def test_the_demo_learns_digits_with_stragglers_and_few_bytes(cluster):
+def test_the_demo_learns_digits_sooner_than_its_fastest_worker_with_few_bytes(cluster):
     demo = cluster.run("gc-master", "demo", "--run-dir", "run")
     assert demo.wait() == 0
     summary = json.loads((cluster.folder / "run/summary.json").read_text())
     rounds = [json.loads(line) for line in (cluster.folder / "run/rounds.jsonl").read_text().splitlines()]
     assert [record["round"] for record in rounds] == list(range(1, 301))
-    assert any(not worker["on_time"] for record in rounds for worker in record["workers"])
     for record in rounds:
         assert sum(worker["share"] for worker in record["workers"]) == pytest.approx(1)
-        assert sum(worker["batch"] for worker in record["workers"]) == 128
         assert sum(worker["bits"] for worker in record["workers"]) <= 3 * len(record["workers"])
-
-    weights = [sum(w["share"] * w["on_time"] / (1 - w["p"]) for w in r["workers"]) for r in rounds]
-    assert np.mean(weights) == pytest.approx(1, abs=0.2)  # the tight bounds are checked on a virtual clock
+    assert summary["samples"] == sum(worker["samples"] for record in rounds for worker in record["workers"])
+    samples = [summary["workers"][f"worker-{i}"]["samples"] for i in (1, 4)]
+    assert samples[0] > samples[1] > 0
+    assert summary["speedup"] <= summary["samples"] / samples[0]
+    assert f"{summary['speedup']:.1f} times the samples a second" in demo.log and "emulate" in demo.log
 
     task = Digits()
     model = task.model()
@@ -44,7 +43,7 @@ def test_the_demo_learns_digits_with_stragglers_and_few_bytes(cluster):
 
     assert summary["bytes_up"] == sum(record["bytes_up"] for record in rounds)
     assert summary["float32_bytes"] >= 8 * (summary["bytes_up"] + summary["bytes_down"])
-    assert re.search(r"worker +p +bits +share +late rate", demo.log)
+    assert re.search(r"worker +p +bits +share +busy +lag", demo.log)
     assert re.search(r"worker-4 .*\n(.*\n)*.*MB saved", demo.log)
 
 
@@ -153,7 +152,7 @@ def test_workers_come_and_go_and_the_metrics_follow(cluster):
 @pytest.mark.slow
 def test_a_model_beyond_grpcs_message_limit_trains_with_a_proxy_in_the_environment(cluster):
     settings = ["task.size=3000000", "train.rounds=3", "coding.codec=none", "coding.downlink_bits=32"]
-    master = cluster.master(*settings, task="toys:Wide")
+    master = cluster.master(*settings, "train.max_lag=0", task="toys:Wide")
     proxies = dict.fromkeys(["http_proxy", "https_proxy", "grpc_proxy"], f"http://{free_address()}")
     worker = cluster.worker(master.address, "a", task="toys:Wide", env={**proxies, "no_proxy": ""})
     assert (master.wait(), worker.wait()) == (0, 0)

@@ -80,6 +80,7 @@ def test_gpt2_trains_through_the_service(cluster, data):
     assert master.summary()["metrics"]["perplexity"] < 100
 
 
+@pytest.mark.slow
 def test_check_reports_counts_and_dropped_boxes(cluster, data):
     check = cluster.run(
         "gc-master", "check", EXAMPLES / "coco.toml", "--set", f"task.root={data('bccd')}", "--json"

@@ -91,7 +91,7 @@ def test_a_seeded_loss_curve_stays_as_it_is(tmp_path):
     ("settings", "losses", "seconds"),
     [
         ((), [2.6016, 1.3513, 0.7609, 0.5482, 0.4813], 10.4234),
-        (("train.local_steps=3",), [2.6016, 0.5556, 0.2919, 0.1958, 0.149], 8.5377),
+        (("train.local_steps=3",), [2.6016, 0.5556, 0.2898, 0.1924, 0.1458], 9.4776),
         (
             ("coding.error_feedback=true", "cluster.deadline=0.2"),
             [2.6016, 1.4932, 0.8213, 0.5604, 0.4876],
@@ -137,9 +137,10 @@ def distances(scheme, seed, marks):
     for record in run.rounds():
         if record.round in marks:
             found.append(float((run.trainer.parameters - Quadratic.points.mean(dim=0)).square().sum()))
-    return found, run.trainer.assigner.plan(marks[-1] + 1, list(run.loop.workers), (), None).utility
+    return found, run.loop.plan.utility
 
 
+@pytest.mark.slow
 def test_theorem_2_the_squared_distance_falls_as_one_over_t_and_stays_under_the_bound():
     marks = np.array([40, 80, 160, 320])
     runs = [distances("optimal", seed, marks) for seed in range(12)]
@@ -164,6 +165,7 @@ def test_an_estimated_p_comes_close_to_the_true_one(tmp_path):
 
 
 @pytest.mark.parametrize("deadline", ["auto", "0.2"])
+@pytest.mark.slow
 def test_a_replay_takes_as_long_as_the_run_and_misses_as_often(tmp_path, deadline):
     settings = ("train.rounds=300", f"cluster.deadline={deadline}")
     first, rounds = simulate(tmp_path / "a", "adaptive", UNEQUAL, *settings)
@@ -175,6 +177,7 @@ def test_a_replay_takes_as_long_as_the_run_and_misses_as_often(tmp_path, deadlin
     assert missed[0] > 0.1 and missed[1] == pytest.approx(missed[0], abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_replay_under_a_longer_deadline_continues_the_latencies_that_were_cut_off(tmp_path):
     simulate(tmp_path / "a", "mean", UNEQUAL, "train.rounds=400", "cluster.deadline=0.25")
     longer = ("train.rounds=400", "cluster.deadline=1")
