@@ -114,6 +114,7 @@ def disturbed(seconds: float, count: int, seed: int) -> dict:
             "faults": dict(Counter(faults)),
             "rounds": total,
             "each_round_once": [record["round"] for record in run.rounds()] == list(range(1, total + 1)),
+            "rounds_with_lag": sum(any(w["lag"] for w in record["workers"]) for record in run.rounds()),
             "replicas_that_differed": logs.count("asking for a snapshot"),
             "tracebacks": logs.count("Traceback"),
             "slowest_return_seconds": round(max(chaos.returns), 1),
@@ -136,7 +137,9 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=600)
     parser.add_argument("--faults", type=int, default=7 * len(DECK))
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
     options = parser.parse_args()
+    SETTINGS.extend(options.set)
     result = disturbed(options.seconds, options.faults, options.seed)
     result["undisturbed_accuracy"] = undisturbed(result["rounds"])
     result["passed"] = (

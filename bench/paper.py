@@ -27,7 +27,7 @@ from gradcode.simulator.stragglers import PaperModel
 from gradcode.simulator.sweep import Sweep, arm
 from gradcode.tasks.loading import load_task
 from gradcode.training.config_file import load_config
-from gradcode.training.optimizer import LARGEST_MULTIPLIER
+from gradcode.training.optimizer import MAX_MULTIPLIER
 from gradcode.training.seeds import SeedUse, derive
 from gradcode.training.setup import set_up
 
@@ -97,7 +97,7 @@ def mean_multiplier(config, seeds):
         PaperModel(10).given_p(derive(config.train.seed + i, SeedUse.STRAGGLERS), TAU) for i in range(seeds)
     ]
     plans = [plan(list(p.values()), round(10 * config.coding.bits), 64, **options) for p in clusters]
-    return fmean(min(1 / two_track_scale(each.utility, 1.0), LARGEST_MULTIPLIER) for each in plans)
+    return fmean(min(1 / two_track_scale(each.utility, 1.0), MAX_MULTIPLIER) for each in plans)
 
 
 def ablation(lab, name, order):
