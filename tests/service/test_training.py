@@ -20,6 +20,7 @@ from toys import Odd, Regression
 from gradcode.tasks.digits import Digits
 
 
+@pytest.mark.slow
 def test_the_demo_learns_digits_sooner_than_its_fastest_worker_with_few_bytes(cluster):
     demo = cluster.run("gc-master", "demo", "--run-dir", "run")
     assert demo.wait() == 0
