@@ -28,7 +28,7 @@ def status_command(
     insecure: flags.Insecure = False,
     use_proxy: flags.UseProxy = False,
 ) -> None:
-    """Show the round, the loss, and each worker's state, p, latency, bits and share."""
+    """Show the round, the loss, the speed-up, and each worker's state, share, busy part and lag."""
     from ..transport.credentials import load_credentials
     from ..transport.remote import Remote
 

@@ -85,7 +85,6 @@ class RoundLoop:
         Raises RunError if the run cannot go on.
         """
         if current := self._round:
-            self._drop_unusable(current.plan)
             if now < self._closes_at and not self._is_over(current):
                 return Wait(self._closes_at)
             self._taken = self._inbox.take(current.plan)
@@ -109,15 +108,14 @@ class RoundLoop:
 
     def _is_over(self, current: Round) -> bool:
         """A round ends before its deadline when nobody in lockstep is missing and the inbox has enough."""
-        plan = current.plan
-        if current.awaited or not plan.max_lag:
-            return not current.awaited
-        return self._inbox.has_enough(
-            plan, [name for name in plan.assignments if self._ready[name].unanswered_ahead]
-        )
+        return not current.awaited and self._inbox.has_enough(current.plan)
 
-    def _drop_unusable(self, plan: RoundPlan) -> None:
-        dropped = self._inbox.drop_unusable(plan)
+    def _stop_waiting_if_done(self, worker: Participant) -> None:
+        """Call this whenever a worker has one assignment fewer."""
+        if self._ready.get(worker.name) is worker and not worker.unanswered_ahead:
+            self._inbox.expect_no_more(worker.name)
+
+    def _drop(self, dropped: list[Arrival]) -> None:
         self._other_responses += [(arrival.name, arrival.response) for arrival in dropped]
         self._settle(dropped)
 
@@ -146,9 +144,9 @@ class RoundLoop:
     def next_message(
         self, worker: Participant, now: float
     ) -> Assignment | list[Update] | SendSnapshot | Wait:
-        """What to send this worker. Nothing is queued, so a worker that is stuck costs no memory.
+        """What to send this worker. Only a few assignments queue up, so one that is stuck costs no memory.
 
-        Updates and snapshots go through `sending` when their transfer begins.
+        Updates and snapshots are chosen when its link has room, and go through `sending` then.
         """
         link, newest = worker.link, self.updates.version
         while worker.unsent and link.version is not None and link.version >= worker.unsent[0].after:
@@ -187,7 +185,7 @@ class RoundLoop:
     def planned(self, plan: RoundPlan, now: float) -> None:
         self.plan, self._round = plan, Round(plan)
         self._deadline, self._closes_at = plan.deadline, now + plan.deadline
-        self._drop_unusable(plan)
+        self._drop(self._inbox.begin(plan))
         waiting = Counter(arrival.name for arrival in self._inbox.arrivals)
         for name, assignment in {**plan.assignments, **plan.trials}.items():
             worker = self._ready[name]
@@ -195,6 +193,7 @@ class RoundLoop:
                 worker.assign(assignment, now, self.updates.version)
             for _ in range(assignment.depth - worker.unanswered_ahead - waiting[name]):
                 worker.assign(self._next_overlapped(worker, assignment), now, self.updates.version)
+            self._stop_waiting_if_done(worker)
             if self.workers.get(name) is not worker:  # it left while the plan was being made
                 self.left(worker)
 
@@ -207,6 +206,7 @@ class RoundLoop:
     def stepped(self, closed: Round, step: Step, now: float) -> RoundRecord:
         self.updates.append(step.update)
         self._settle(self._taken)
+        closed.credit_counted()
         self._unjudged, self._step_seconds = (closed, step), now - self._closed_at
         traffic, self.traffic = self.traffic, Traffic()
         idle = {name: str(state) for name, state in self._states.items() if name not in closed.outcomes}
@@ -236,13 +236,16 @@ class RoundLoop:
         pending = worker.pending.pop(work.key, None)
         if not pending:
             return None
+        self._stop_waiting_if_done(worker)
         if self._round and upload and self.awaits(worker, work.key):
             return self._round.answer(worker.name, response, upload)
         if not (work.serial and upload):
             self._other_responses.append((worker.name, response))
         else:  # the scheduler hears of it once it is known whether it was usable
             version = min(upload.version, self.updates.version)  # or its lag could be negative
-            self._inbox.arrivals.append(Arrival(worker.name, response, replace(upload, version=version)))
+            arrival = Arrival(worker.name, response, replace(upload, version=version))
+            if not self._inbox.add(arrival):
+                self._drop([arrival])
             worker.quiet_since = now
         return None
 
@@ -251,6 +254,7 @@ class RoundLoop:
         pending, current, name = worker.pending.pop(key, None), self._round, worker.name
         if not pending:
             return False
+        self._stop_waiting_if_done(worker)
         awaited = self.awaits(worker, key)
         if not awaited and outcome is not Outcome.LEFT:
             self._other_responses.append((name, Response(pending.assignment, math.inf)))
@@ -265,6 +269,7 @@ class RoundLoop:
             self.failed(worker, key, Outcome.ERROR, "it gave up before the deadline")
             return
         pending = worker.pending.pop(key, None)
+        self._stop_waiting_if_done(worker)
         if pending and now >= pending.due and not pending.assignment.serial:
             self._other_responses.append((worker.name, Response(pending.assignment, now - pending.started)))
 

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from .assignment import Response, RoundPlan
 
@@ -21,6 +21,13 @@ class Outcome(StrEnum):
     INVALID = "invalid"
     ERROR = "error"
     LEFT = "left"
+
+
+class Failure(NamedTuple):
+    """Why an assignment gave no usable upload."""
+
+    outcome: Outcome
+    error: str
 
 
 @dataclass(eq=False)
@@ -47,7 +54,7 @@ class Round:
     outcomes: dict[str, Outcome] = field(default_factory=dict)
     responses: dict[str, Response] = field(default_factory=dict)
     counted: list[Arrival] = field(default_factory=list)  # the uploads that enter the estimate
-    errors: dict[str, str] = field(default_factory=dict)
+    failures: dict[str, Failure] = field(default_factory=dict)  # the newest, even if other uploads counted
 
     def __post_init__(self) -> None:
         self.awaited = {name for name, work in self.plan.assignments.items() if not work.depth}  # in lockstep
@@ -62,19 +69,22 @@ class Round:
 
     def count(self, arrival: Arrival) -> None:
         self.counted.append(arrival)
-        if self.outcomes.get(arrival.name) is Outcome.LEFT:  # but not before this upload was whole
-            del self.errors[arrival.name]
+        self._credit(arrival)
+
+    def credit_counted(self) -> None:
+        """After the step: a worker was on time if any upload of it counted, whatever became of its others."""
+        for arrival in self.counted:
+            self._credit(arrival)
+
+    def _credit(self, arrival: Arrival) -> None:
         self.responses[arrival.name], self.outcomes[arrival.name] = arrival.response, Outcome.ON_TIME
 
     def reject(self, name: str, outcome: Outcome, error: str) -> None:
-        """No usable upload has come or will come from this worker."""
+        """One of this worker's assignments has given no usable upload, and never will."""
         work = self.plan.assignments.get(name) or self.responses[name].assignment
         self.awaited.discard(name)
-        self.outcomes[name], self.errors[name], self.responses[name] = (
-            outcome,
-            error,
-            Response(work, math.inf),
-        )
+        self.outcomes[name], self.responses[name] = outcome, Response(work, math.inf)
+        self.failures[name] = Failure(outcome, error)
 
     def discard(self, arrival: Arrival, outcome: Outcome, error: str) -> None:
         """An upload that was to count is not usable. The worker's others still count."""

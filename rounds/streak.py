@@ -33,9 +33,7 @@ class EmptyStreak:
             return False
         self.length += 1
         self._outcomes.update(closed.outcomes.values())
-        self._errors.update(
-            {closed.outcomes[name]: f'"{name}": {why}' for name, why in closed.errors.items()}
-        )
+        self._errors.update({outcome: f'"{name}": {why}' for name, (outcome, why) in closed.failures.items()})
         for assignment in closed.plan.assignments.values():
             self._chance *= assignment.p
         unlikely = self._chance < UNLIKELY or self.length >= 5

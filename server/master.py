@@ -44,7 +44,7 @@ class Master:
         self.loop = RoundLoop(self.config, trainer.new_update_log(), totals)
         self.snapshots = Snapshots(trainer.snapshot, thread, self.loop.updates)
         self.clock = Clock(self.loop.stalled)
-        self.notices = Notices()
+        self.notices = Notices(metrics)
         self.stopping = False
 
     def stop(self) -> None:
@@ -94,10 +94,10 @@ class Master:
         if more_rounds:
             self._wake_senders()
         self.metrics.add(record, present=self.roster.workers)
-        for name, error in closed.errors.items():
+        for name, (outcome, error) in closed.failures.items():
             worker = self.roster.workers.get(name) or self.roster.departed.get(name)
-            if worker and closed.outcomes[name] is not Outcome.LEFT:
-                self.notices.error(worker, record.round, closed.outcomes[name], error)
+            if worker and outcome is not Outcome.LEFT:
+                self.notices.error(worker, record.round, outcome, error)
         return record
 
     async def _wait_for_workers(self) -> Wait | PlanRequest | TakeStep | Finish:

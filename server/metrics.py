@@ -20,6 +20,7 @@ from ..training.config import Config
 
 BUCKET_SECONDS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 25, 50, 100, 300)
 PHASES = ("download", "wait", "compute", "encode", "upload")
+FAILURES = (Outcome.NON_FINITE, Outcome.INVALID, Outcome.ERROR)
 
 
 class Metrics:
@@ -59,6 +60,9 @@ class Metrics:
         self._latency = histogram("worker_latency_seconds", "From assignment to whole upload.", "worker")
         self._outcomes = counter(
             "worker_rounds_total", "Rounds with a share, by outcome.", "worker", "outcome"
+        )
+        self._failures = counter(
+            "worker_failures_total", "Failures, even where other uploads counted.", "worker", "outcome"
         )
         self._p = gauge("worker_straggler_probability", "Estimated chance of missing the deadline.", "worker")
         self._bits = gauge("worker_bits", "Bits a coordinate in the worker's uploads.", "worker")
@@ -141,9 +145,15 @@ class Metrics:
         for phase, part in spent.items():
             self._phases.labels(name, phase).inc(part)
 
+    def failed(self, name: str, outcome: Outcome) -> None:
+        self._failures.labels(name, outcome).inc()
+
     def welcome(self, name: str) -> None:
         """Counters start at 0, or `increase` would miss the first event."""
-        self._expected.labels(name)
+        for metric in (self._expected, self._busy, self._samples):
+            metric.labels(name)
+        for outcome in FAILURES:
+            self._failures.labels(name, outcome)
         for outcome in Outcome:
             self._outcomes.labels(name, outcome)
 
@@ -153,5 +163,7 @@ class Metrics:
             metric.remove(name)
         for outcome in Outcome:
             self._outcomes.remove(name, outcome)
+        for outcome in FAILURES:
+            self._failures.remove(name, outcome)
         for phase in PHASES:
             self._phases.remove(name, phase)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from ..common.logs import RateLimitedWarnings
 from ..rounds.participant import State
 from ..rounds.round import Outcome
+from .metrics import Metrics
 from .roster import ConnectedWorker
 
 log = logging.getLogger(__name__)
@@ -31,9 +32,10 @@ class _Logged:
 
 
 class Notices:
-    """The log's warnings about workers."""
+    """The log's warnings about workers. The metrics count every failure, also those that are not logged."""
 
-    def __init__(self) -> None:
+    def __init__(self, metrics: Metrics) -> None:
+        self._metrics = metrics
         self._workers: dict[str, _Logged] = {}
         self._unreadable = RateLimitedWarnings(log, "samples were left out")
 
@@ -45,6 +47,8 @@ class Notices:
         name, worker.error = worker.name, f"round {number}: {error}"
         logged, now = self._workers.setdefault(name, _Logged()), time.monotonic()
         logged.errors += 1
+        if not worker.left_at:  # or its series would never be removed
+            self._metrics.failed(name, outcome)
         kind = error.partition(":")[0]
         if now - logged.logged_at >= REPEAT_AFTER or (
             kind not in logged.kinds and len(logged.kinds) < MAX_ERROR_KINDS

@@ -1,8 +1,16 @@
 """The answer to the Status call."""
 
 from ..proto.gradcode_pb2 import RunStatus
+from ..rounds.participant import State
 from ..training.config import Config
 from .master import Master
+
+WHY_NOT_READY = {
+    State.JOINING: "it is building its task, or fetching the model",
+    State.CATCHING_UP: "it is still fetching updates that it missed",
+    State.LINK_TOO_SLOW: "its link cannot keep up with the updates. Lower coding.downlink_bits",
+    State.SILENT: "it has sent nothing for a whole deadline",
+}
 
 
 def run_status(config: Config, master: Master | None, *, finished: bool) -> RunStatus:
@@ -15,11 +23,13 @@ def run_status(config: Config, master: Master | None, *, finished: bool) -> RunS
     status.MergeFrom(
         RunStatus(round=totals.rounds, loss=totals.loss, deadline=totals.deadline, speedup=totals.speedup)
     )
-    notes = master.loop.plan.left_out if master.loop.plan else {}
+    plan = master.loop.plan
+    sharing, left_out = (plan.assignments, plan.left_out) if plan else ({}, {})
     for name, connected in sorted((master.roster.departed | master.roster.workers).items()):
         worker = status.workers.add(name=name, state=states.get(name, "left"), error=connected.error or None)
-        if name in notes and name in states:
-            worker.note = notes[name]
+        if name in states and name not in sharing:
+            note = WHY_NOT_READY.get(states[name], left_out.get(name))
+            worker.MergeFrom(RunStatus.Worker(note=note))
         if seen := totals.workers.get(name):
             share = seen.share if name in states else 0.0
             worker.MergeFrom(RunStatus.Worker(p=seen.p, bits=seen.bits, latency=seen.latency, share=share))

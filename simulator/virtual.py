@@ -6,14 +6,13 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import NamedTuple
 
 from ..codec import NonFiniteError
 from ..rounds.assignment import Assignment, PlanRequest, Response
 from ..rounds.loop import Finish, RoundLoop, TakeStep, Wait
 from ..rounds.participant import Participant
 from ..rounds.records import RoundRecord, Totals
-from ..rounds.round import Outcome, Round, Step
+from ..rounds.round import Failure, Outcome, Round, Step
 from ..rounds.trainer import Trainer
 from ..tasks import Task
 from ..tasks.loading import explain
@@ -24,13 +23,6 @@ from ..training.local_steps import LocalSteps, new_local_steps
 from ..training.setup import set_up
 from ..training.update import Update
 from ..training.upload import Upload
-
-
-class Failure(NamedTuple):
-    """What a worker says in place of an upload."""
-
-    outcome: Outcome
-    error: str
 
 
 class VirtualClock:

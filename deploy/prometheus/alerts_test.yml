@@ -95,8 +95,8 @@ tests:
 
   - interval: 1m
     input_series:
-      - { series: 'gradcode_worker_rounds_total{worker="a", outcome="non_finite"}', values: 0x9 1x50 }
-      - { series: 'gradcode_worker_rounds_total{worker="a", outcome="late"}', values: 0+5x60 }
+      - { series: 'gradcode_worker_failures_total{worker="a", outcome="non_finite"}', values: 0x9 1x50 }
+      - { series: 'gradcode_worker_failures_total{worker="a", outcome="error"}', values: 0+5x60 }
     alert_rule_test:
       - { alertname: GradcodeNonFiniteUploads, eval_time: 8m, exp_alerts: [] }
       - alertname: GradcodeNonFiniteUploads

@@ -306,3 +306,71 @@ def test_going_back_to_lockstep_drops_all_that_was_computed_ahead():
     driver.begin(1)
     assert [list(worker.pending) for worker in driver.workers.values()] == [[(2, 0)]] * 2
     assert counted(driver.step(3)) == {"a": (0, 0), "b": (0, 0)}
+
+
+def test_a_worker_is_on_time_if_any_upload_counted_and_its_failure_keeps_its_cause():
+    driver = Driver()
+    driver.begin(0, **FREE | {"batches": {"a": 64, "b": 32}})
+    loop, a = driver.loop, driver.workers["a"]
+    loop.failed(a, next(iter(a.pending)), Outcome.NON_FINITE, "NaN")
+    for name in "bba":
+        driver.answer_oldest(name, 0, 1)
+    closed = loop.next_action(1).round
+    closed.discard(closed.counted[1], Outcome.INVALID, "damaged")  # as the trainer does
+    record = loop.stepped(closed, Step(None, 1.0), 1)
+    assert outcomes(record) == {"a": ("on_time", 0), "b": ("on_time", 0)}
+    assert counted(record) == {"a": (64, 0), "b": (32, 0)}
+    assert closed.failures == {"a": ("non_finite", "NaN"), "b": ("invalid", "damaged")}
+
+
+@pytest.mark.parametrize("free", [True, False])
+@pytest.mark.parametrize("end", ["failed", "gave up", "left"])
+def test_an_overlapped_round_does_not_wait_for_a_worker_that_holds_no_more_work(free, end):
+    driver = Driver()
+    driver.begin(0, **FREE | {"free": free})
+    loop, a = driver.loop, driver.workers["a"]
+    driver.loop.left(driver.workers["b"])
+    for key in list(a.pending):
+        assert loop.next_action(1) == Wait(2)
+        if end == "left":
+            loop.left(a)
+            break
+        if end == "failed":
+            loop.failed(a, key, Outcome.ERROR, "KeyError")
+        else:
+            loop.gave_up(a, key, 1)
+    assert isinstance(loop.next_action(1), TakeStep)
+
+
+def test_a_worker_that_reconnects_is_not_given_more_work_than_it_may_hold_and_nothing_counts_twice():
+    driver = Driver(workers="a")
+    terms = {"batches": {"a": 128}, "free": True, "max_lag": 2}
+    driver.begin(0, **terms)
+    old, serials = driver.workers["a"], []
+    sent = [driver.answer_oldest("a", 0, 1) for _ in range(2)]
+    driver.loop.left(old)
+    driver.workers["a"] = driver.join("a", 1)
+    driver.loop.answered(driver.workers["a"], sent[0], UPLOAD, 1)  # a repeat, on the new connection
+    for now in (1, 2):
+        closed = driver.loop.next_action(now).round
+        serials += [each.response.assignment.serial for each in closed.counted]
+        driver.loop.stepped(closed, Step(Update(now, False, b"step", b""), 1.0), now)
+        driver.transfer(driver.workers["a"], now)
+        driver.begin(now, **terms)
+        assert driver.workers["a"].unanswered_ahead == 1 + now
+    assert serials == [each.assignment.serial for each in sent]
+    assert driver.loop.next_action(2) == Wait(4)
+
+
+@pytest.mark.parametrize("free", [True, False])
+def test_an_event_does_not_look_at_every_worker(free, monkeypatch):
+    names, looked_at = [f"w{i}" for i in range(64)], []
+    driver = Driver(workers=names)
+    driver.begin(0, batches=dict.fromkeys(names, 2), free=free, max_lag=2)
+    count = Participant.unanswered_ahead.fget
+    monkeypatch.setattr(
+        Participant, "unanswered_ahead", property(lambda self: looked_at.append(self.name) or count(self))
+    )
+    driver.answer_oldest("w0", 0, 1)
+    assert driver.loop.next_action(1) == Wait(2)
+    assert set(looked_at) == {"w0"}

@@ -2,6 +2,7 @@
 
 import json
 import signal
+import urllib.request
 
 import pytest
 from cluster import FOR_EVER, free_address, until
@@ -43,7 +44,7 @@ def test_a_worker_without_room_for_an_optimizer_goes_on_in_lockstep_and_a_failin
     fault, task = cluster.folder / "fault", "toys:Cramped"
     master = cluster.master(FOR_EVER, *OVERLAP, task=task)
     cluster.worker(master.address, "a", "--batch-seconds", "0.06", task=task, env={"FAULT_FILE": fault})
-    cluster.worker(master.address, "b", "--batch-seconds", "0.06", task=task, env={"NO_ROOM": 1})
+    cramped = cluster.worker(master.address, "b", "--batch-seconds", "0.06", task=task, env={"NO_ROOM": 1})
     master.says('"b" cannot compute ahead, so it goes on in lockstep: .*allocate memory')
     master.next_round(
         lambda r: [(w["on_time"], w["lag"] > 0) for w in r["workers"]] == [(True, True), (True, False)]
@@ -55,6 +56,21 @@ def test_a_worker_without_room_for_an_optimizer_goes_on_in_lockstep_and_a_failin
     master.next_round(lambda record: "a" in record["idle"] and record["loss"] is not None)
     status = cluster.run("gc-master", "status", "--master", master.address, "--json")
     assert status.wait() == 0
-    assert "fails" in json.loads(status.log)["workers"][0]["note"]
+    answer = json.loads(status.log)
+    a, b = answer["workers"]
+    assert "fails" in a["note"] and b["note"] is None
+    assert answer["speedup"] > 0 and a["lag"] > 0 and 0 < b["busy"] <= 1
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    with opener.open(master.says(r"metrics on (http://\S+/metrics)")[1]) as page:
+        series = dict(line.rsplit(" ", 1) for line in page.read().decode().splitlines())
+    assert float(series['gradcode_worker_failures_total{outcome="error",worker="a"}']) > 0
+    assert float(series['gradcode_worker_failures_total{outcome="error",worker="b"}']) == 0
     fault.unlink()
     master.next_round(ahead("a"))
+
+    master.next_round(lambda record: [w["name"] for w in record["workers"] if w["samples"]] == ["a", "b"])
+    cramped.signal(signal.SIGSTOP)
+    master.next_round(lambda record: record["idle"].get("b") == "silent")
+    status = cluster.run("gc-master", "status", "--master", master.address)
+    assert status.wait() == 0
+    assert 'worker "b" has no share: it has sent nothing for a whole deadline' in status.log

@@ -54,7 +54,7 @@ spec:
             summary: A worker's predicted p is far from what is observed, so the gradient is biased.
 
         - alert: GradcodeNonFiniteUploads
-          expr: increase(gradcode_worker_rounds_total{outcome="non_finite"}[10m]) > 0
+          expr: increase(gradcode_worker_failures_total{outcome="non_finite"}[10m]) > 0
           labels: { severity: warning }
           annotations:
             summary: A worker's loss or gradient is not finite.
