@@ -18,3 +18,9 @@ def describe(error: BaseException) -> str:
     if isinstance(error, InputError | RunError):
         return str(error)
     return f"{type(error).__name__}: {error}" if str(error) else type(error).__name__
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Torch's CPU allocator has no exception of its own, and a site's ranks pass on only the words."""
+    words = describe(error)
+    return any(sign in words for sign in ("MemoryError", "out of memory", "allocate memory"))

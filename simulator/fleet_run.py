@@ -10,7 +10,7 @@ import numpy as np
 from ..rounds.assignment import Assignment, Key
 from ..rounds.loop import SendSnapshot, Wait
 from ..rounds.participant import Claims, Participant
-from ..rounds.round import Round, Step
+from ..rounds.round import Failure, Round, Step
 from ..rounds.work_queue import WorkQueue
 from ..tasks import Task
 from ..training.config import Config
@@ -19,7 +19,7 @@ from ..training.update import Update
 from ..training.upload import Upload
 from ..transport.chunks import SMALLEST_WINDOW
 from .fleet import Fleet, Machine
-from .virtual import Failure, VirtualRun
+from .virtual import VirtualRun
 
 MESSAGE_BYTES = 100  # of an assignment or a receipt, and what framing adds to any other message
 # Processor time, from bench/scale.py and bench/codec.py: seconds for each call, and for each parameter.
@@ -173,6 +173,7 @@ class SimulatedWorker:
         if whole and key in self.participant.pending:
             self.loop.traffic.bytes_up += self.run.upload_size(job.work)
             self.loop.traffic.float32_bytes += self.run.trainer.float32_size
+            self.participant.overlaps = not self._replica.cannot_guess
             response, _ = self.participant.response(key, claims, self.clock.now)
             self.run.arrives(self.participant, response, job.answer)
 

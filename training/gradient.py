@@ -1,5 +1,6 @@
 """A worker's arithmetic: from an assignment and the replica to an upload."""
 
+import gc
 import math
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -14,7 +15,7 @@ from torch.utils._pytree import tree_map_only
 
 from .. import codec as codecs
 from ..codec import NonFiniteError
-from ..common.errors import InputError
+from ..common.errors import InputError, is_out_of_memory
 from ..planner.code import IntArray
 from ..tasks.loading import explain
 from .config import Config
@@ -64,7 +65,6 @@ class GradientComputer:
         threads = setup.task.loader_threads if loader_threads is None else loader_threads
         self.loader = Loader(setup.dataset, threads)
         self.train = config.train
-        self.cannot_overlap = ""  # why, if so
         self.replica = Replica(setup.layout)
         self.sampler = Sampler(config, setup.samples, setup.layout.min_batch, micro_batch)
         self.codec = config.coding.uplink(setup.floor(config))
@@ -104,9 +104,20 @@ class GradientComputer:
 
     def take_gradient(self, work: Work, stale: Callable[[], bool]) -> Gradient | None:
         """For overlapped work the result is a copy, which another thread may encode during the next batch."""
+        try:
+            return self._take_gradient(work, stale)
+        except Exception as error:
+            if self.replica.guess is not None and is_out_of_memory(error):  # the batch may fit without it
+                self._give_up_overlap(error)
+            raise
+
+    def _take_gradient(self, work: Work, stale: Callable[[], bool]) -> Gradient | None:
         if not work.serial:
             self.forget_own_steps()
         loaded = self.replica.load(work.batch)
+        if self.local and self.replica.went_back:
+            self.replica.went_back = False
+            self.local.restart_schedule(self.setup)
         if work.serial:  # the schedules follow the round in which it is likely to count
             work = replace(work, round=min(loaded.version + loaded.guessed_steps + 1, self.train.rounds))
         accumulate = partial(self._take_local_steps, self.local) if self.local else self.accumulate
@@ -118,7 +129,7 @@ class GradientComputer:
         buffers = self.setup.layout.buffer_list.pack(total.buffers)
         rest = Upload(b"", buffers, pack_flags(self.used), total.loss, 0.0, loaded.version)
         gradient = Gradient(work, self.gradient.to("cpu", copy=work.serial > 0), rest)
-        if work.serial and not self.cannot_overlap:
+        if work.serial and not self.replica.cannot_guess:
             self._take_own_step(work, loaded.buffers, total.buffers)
         return gradient
 
@@ -141,7 +152,12 @@ class GradientComputer:
         except NonFiniteError:
             raise
         except Exception as error:  # most likely there is no room for the optimizer's state
-            self.replica.guess, self.cannot_overlap = None, explain(error)
+            self._give_up_overlap(error)
+
+    def _give_up_overlap(self, error: Exception) -> None:
+        """The next upload tells the master, which then gives this worker work in lockstep."""
+        self.replica.guess, self.replica.cannot_guess = None, explain(error)
+        gc.collect()  # an optimizer and its scheduler may refer to each other
 
     def forget_own_steps(self) -> None:
         if self.replica.guess is not None:

@@ -1,6 +1,7 @@
 """Keep a worker's copy of the model's values equal to the master's."""
 
 import threading
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -39,7 +40,9 @@ class Replica:
         self._buffers: dict[str, torch.Tensor] = {}
         self._frozen: dict[str, torch.Tensor] = {}  # until the next `load`
         self.frozen_loads = 0
+        self.went_back = False  # the master began again at an earlier round; whoever acts on that clears it
         self.guess: Guess | None = None  # once the worker has had overlapped work
+        self.cannot_guess = ""  # why, if so
         self._codec = codecs.get("rotated")
         self._lock = threading.Lock()
 
@@ -48,8 +51,12 @@ class Replica:
             version, self.version = self.version, None
             if not update.snapshot and version != update.version - 1:
                 raise OutOfStep(f"update {update.version} does not follow version {version}")
-            guess, one_step = self.guess, update.values and version == update.version - 1
-            change = -self._values if guess and one_step else None
+            if version is not None and update.version < version:
+                self.guess, self.went_back = None, True  # its optimizer and schedule are of later rounds
+            guess, change = self.guess, None
+            if guess and update.values and version == update.version - 1:
+                with suppress(MemoryError):  # the guess only learns its scale from this
+                    change = -self._values
             try:
                 self._decode(update)
             except PayloadError as error:

@@ -134,7 +134,7 @@ class Engine:
             compute_seconds=compute_seconds,
             encode_seconds=time.monotonic() - began,
             version=upload.version,
-            cannot_overlap=printable(self.computer.cannot_overlap, 1000),
+            cannot_overlap=printable(self.computer.replica.cannot_guess, 1000),
         )
         return header, parts
 

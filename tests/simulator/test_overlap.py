@@ -1,6 +1,8 @@
 """Overlapped rounds on simulated fleets: what is trained, and how fast."""
 
 import logging
+import weakref
+from dataclasses import replace
 from functools import partial
 from itertools import islice
 
@@ -18,6 +20,7 @@ from gradcode.simulator.fleet import Fleet, Machine
 from gradcode.simulator.fleet_run import FleetRun
 from gradcode.tasks import Task
 from gradcode.training.config_file import load_config
+from gradcode.training.replica import Replica
 
 FAR = [{"samples_per_second": speed, "round_trip": 0.2, "mbit": 100} for speed in (250, 250, 100, 100)]
 STALLING = [machine | {"stall_every": 4 - i, "stall_mean": 0.5} for i, machine in enumerate(FAR)]
@@ -40,6 +43,14 @@ def test_distant_workers_compute_all_the_time():
     assert run.loop.totals.speedup == pytest.approx(2.8, rel=0.06)
 
 
+class Watched(Regression):
+    """Keeps the parameters at which its newest loss was taken."""
+
+    def loss(self, model, batch):
+        self.parameters = nn.utils.parameters_to_vector(model.parameters()).detach().numpy()
+        return super().loss(model, batch)
+
+
 @pytest.mark.parametrize(
     "setting",
     [
@@ -51,7 +62,24 @@ def test_distant_workers_compute_all_the_time():
     ],
 )
 def test_these_settings_keep_every_gradient_at_the_current_replica(setting):
-    assert set(lags(new_run(Regression(), FAR, "train.rounds=20", setting).rounds())) == {0}
+    task = Watched()
+    run = new_run(task, STALLING, "train.rounds=20", setting)
+    compute, finish, taken_at, checked = run.compute, run.trainer.finish, {}, []
+
+    def watched_compute(name, work):
+        upload = compute(name, work)
+        taken_at[name, work.key] = task.parameters
+        return upload
+
+    def checked_finish(closed):
+        for arrival in closed.counted:
+            parameters = taken_at[arrival.name, arrival.response.assignment.key]
+            checked.append(np.array_equal(parameters, run.trainer.downlink.replica))
+        return finish(closed)
+
+    run.compute, run.trainer.finish = watched_compute, checked_finish
+    assert set(lags(run.rounds())) == {0}
+    assert len(checked) >= 20 and all(checked)
 
 
 @pytest.mark.parametrize(
@@ -83,6 +111,7 @@ class Tally(Task):
         return -model[0][batch[0]].mean()
 
 
+@pytest.mark.slow
 def test_on_sorted_data_with_stalls_every_partition_gets_its_due_weight():
     settings = [
         "train.rounds=400",
@@ -177,11 +206,62 @@ def test_one_broken_buffer_costs_one_upload_and_buffers_stay_in_step_with_the_ma
     assert norm.num_batches_tracked == pytest.approx(60, abs=4)
 
 
-def test_the_plan_follows_a_worker_that_becomes_four_times_slower_within_30_rounds():
-    run = new_run(Regression(), FAR, "train.rounds=200")
+class Crowded(Regression):
+    """Memory holds a batch or a worker's own optimizer, but not both."""
+
+    def __init__(self):
+        super().__init__()
+        self.optimizers = weakref.WeakSet()
+
+    def optimizer(self, model):
+        self.optimizers.add(optimizer := torch.optim.SGD(model.parameters(), 0.01))
+        return optimizer
+
+    def scheduler(self, optimizer):
+        return torch.optim.lr_scheduler.StepLR(optimizer, 100)
+
+    def loss(self, model, batch):
+        if len(self.optimizers) > 1:  # one is the master's
+            torch.empty(2**60, dtype=torch.uint8)
+        return super().loss(model, batch)
+
+
+def test_a_worker_whose_batch_does_not_fit_beside_the_guess_frees_it_and_goes_on_in_lockstep():
+    run = new_run(Crowded(), FAR[:1], "train.rounds=30", "train.max_lag=2")
+    records = list(run.rounds())
+    assert len(run.faults) == 1 and "allocate memory" in run.faults[0]
+    assert sum(record.loss is None for record in records) <= 2
+    assert set(lags(records[10:])) == {0}
+
+
+def test_the_guess_starts_afresh_when_the_master_goes_back():
+    """Or a worker that stayed up would guess at the rate of the last run's end, which is about 0."""
+
+    class Annealed(Regression):
+        def scheduler(self, optimizer):
+            return torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 20)
+
+    run = new_run(Annealed(), FAR[:1], "train.rounds=20", "train.max_lag=2")
+    start, computer = run.first_snapshot(), run.computer
+
+    def first_step():
+        computer.replica.apply(start)
+        computer.forget_own_steps()
+        computer.compute(replace(*run.loop.plan.assignments.values(), serial=1, seed=0))
+        return computer.replica.guess.offset(128)
+
+    list(run.rounds())
+    again = first_step()
+    computer.replica = Replica(computer.setup.layout)  # a worker that was started anew
+    torch.testing.assert_close(again, first_step())
+
+
+@pytest.mark.parametrize("fleet", [FAR, pytest.param(STALLING, marks=pytest.mark.slow)])
+def test_the_plan_follows_a_worker_that_becomes_four_times_slower_within_30_rounds(fleet):
+    run = new_run(Regression(), fleet, "train.rounds=160")
     records = run.rounds()
     assert next(islice(records, 99, None)).workers[0].batch == pytest.approx(128 * 250 / 700, abs=2)
-    run.workers[0].machine = Machine(**FAR[0] | {"samples_per_second": 62.5})
+    run.workers[0].machine = Machine(**fleet[0] | {"samples_per_second": 62.5})
     for record in islice(records, 30, None):
         assert record.workers[0].batch == pytest.approx(128 * 62.5 / 512.5, abs=3)
 

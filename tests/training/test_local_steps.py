@@ -79,3 +79,16 @@ def test_simulated_workers_each_keep_their_own_optimizer():
     for _ in islice(simulated.rounds(), 4):
         local.round()
     torch.testing.assert_close(simulated.trainer.parameters, local.trainer.parameters)
+
+
+def test_a_tasks_schedule_goes_back_with_a_master_that_begins_again():
+    class Annealed(Regression):
+        def scheduler(self, optimizer):
+            return torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 5)
+
+    settings = (*EXACT, "train.local_steps=2", "train.momentum=0", "train.lr=0.01")
+    first, second = (Local(Annealed(), *settings, workers=1) for _ in range(2))
+    losses = [step.loss for step in first.run(5)]
+    second.workers = first.workers  # they stayed up
+    second.send(second.trainer.snapshot())
+    assert [step.loss for step in second.run(5)] == losses
