@@ -93,11 +93,16 @@ def worker_map(
         extent=(*span, len(names) - 0.5, -0.5),
         **colours,
     )
+    name_rows(axes, names)
+    return image
+
+
+def name_rows(axes: Axes, names: Sequence[str]) -> None:
+    """Label rows 0, 1, … with as many of the names as fit."""
     most = max(int(axes.bbox.height / DPI / 0.15), 1)
     rows = range(0, len(names), 1 if len(names) <= most else -(-len(names) // min(most, 10)))
     axes.set_yticks(rows, [fit_text(names[row], 14) for row in rows], fontsize=8.5)
     axes.tick_params(axis="y", length=2)
-    return image
 
 
 def colour_bar(axes: Axes, image: AxesImage, *, whole: bool = False) -> None:

@@ -10,12 +10,12 @@ import numpy as np
 
 from ..planner.code import FloatArray
 from ..planner.latency import BoolArray
-from ..rounds.records import RoundRecord, WorkerRecord
+from ..rounds.records import RoundRecord, Totals, WorkerRecord
 from ..rounds.round import Outcome
 
 COLUMNS = 400  # fewer than a panel has pixels; longer runs put several rounds in a column
 MAX_RESPONSES = 5000  # the longest window of the master's own estimate
-ROUNDS, LATE, FAILED, BITS, SHARE, P, COUNTED, LAG, BUSY, SECONDS = range(10)
+ROUNDS, LATE, FAILED, BITS, SHARE, P, COUNTED, LAG, BUSY = range(9)
 
 
 @dataclass
@@ -25,6 +25,7 @@ class WorkerResponses:
     name: str
     row: int
     responses: deque[float] = field(default_factory=lambda: deque(maxlen=MAX_RESPONSES))
+    seconds: float = 0.0  # of the rounds in which it was here, from its first share on
 
     def observed(self) -> tuple[FloatArray, BoolArray]:
         """`times` and `answered`, as `planner.latency` takes them."""
@@ -41,10 +42,10 @@ class History:
     bits: FloatArray  # sent up so far
     deadline: FloatArray
     loss: FloatArray  # NaN where there was no step
-    alone_seconds: FloatArray  # that the fastest worker alone would have needed so far; 0 if unknown
+    speedup: float | None  # samples a second, over those of the fastest worker alone
     bytes_down: int
     workers: list[WorkerResponses]  # by name
-    sums: FloatArray  # (workers, columns, 10): ROUNDS with a share, and the sums of the rest over those
+    sums: FloatArray  # (workers, columns, 9): ROUNDS with a share, and the sums of the rest over those
     column_rounds: int  # how many a column sums; the first column starts at round 1
     last_with_alpha: RoundRecord | None
 
@@ -68,13 +69,12 @@ def _natural_order(worker: WorkerResponses) -> list[str]:
 def history_of(records: Iterable[RoundRecord]) -> History:
     """Memory grows with the rounds and with the workers, but not with their product."""
     workers: dict[str, WorkerResponses] = {}
-    sums, column_rounds, last_with_alpha, bytes_down = np.zeros((1, COLUMNS, 10)), 1, None, 0
-    series = []
+    sums, column_rounds, last_with_alpha, bytes_down = np.zeros((1, COLUMNS, 9)), 1, None, 0
+    series, totals = [], Totals()
     for record in records:
         loss = math.nan if record.loss is None else record.loss
-        series.append(
-            (record.round, record.seconds, 8 * record.bytes_up, record.deadline, loss, record.alone_seconds)
-        )
+        series.append((record.round, record.seconds, 8 * record.bytes_up, record.deadline, loss))
+        totals.add(record)
         bytes_down += record.bytes_down
         last_with_alpha = record if record.alpha else last_with_alpha
         rows, values = [], []
@@ -85,8 +85,10 @@ def history_of(records: Iterable[RoundRecord]) -> History:
             worker.responses.append(response)
             rows.append(worker.row)
             failed = response == math.inf
-            use = seen.samples > 0, seen.lag, seen.busy, record.seconds
+            use = seen.samples > 0, seen.lag, seen.busy
             values.append((1, not (seen.on_time or failed), failed, seen.bits, seen.share, seen.p, *use))
+        for name in workers.keys() & {*record.idle, *(seen.name for seen in record.workers)}:
+            workers[name].seconds += record.seconds
         while len(workers) > len(sums):
             sums = np.concatenate([sums, np.zeros_like(sums)])
         while record.round > COLUMNS * column_rounds:
@@ -95,8 +97,8 @@ def history_of(records: Iterable[RoundRecord]) -> History:
             column_rounds *= 2
         if rows:
             sums[rows, max(record.round - 1, 0) // column_rounds] += values
-    number, seconds, bits, deadline, losses, alone = np.array(series, dtype=np.float64).T
+    number, seconds, bits, deadline, losses = np.array(series, dtype=np.float64).T
     ordered = sorted(workers.values(), key=_natural_order)
     sums = sums[[worker.row for worker in ordered], : max(math.ceil(number.max() / column_rounds), 1)]
-    by_round = number, seconds.cumsum(), bits.cumsum(), deadline, losses, alone.cumsum()
-    return History(*by_round, bytes_down, ordered, sums, column_rounds, last_with_alpha)
+    by_round = number, seconds.cumsum(), bits.cumsum(), deadline, losses
+    return History(*by_round, totals.speedup, bytes_down, ordered, sums, column_rounds, last_with_alpha)

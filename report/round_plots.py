@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap, to_rgb
+from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from ..planner.code import FloatArray
-from .canvas import colour_bar, figure, fit_text, number_axis, panel, placeholder, worker_map
+from .canvas import colour_bar, figure, fit_text, name_rows, number_axis, panel, placeholder, worker_map
 from .history import BITS, COLUMNS, FAILED, LATE, ROUNDS, SHARE, History
 from .styles import SCHEME_STYLES
 
@@ -52,11 +52,15 @@ def _lateness(axes: Axes, history: History, names: list[str]) -> None:
 
 def _bits(axes: Axes, history: History, names: list[str]) -> None:
     bits = history.mean(BITS)
+    if np.isclose(np.nanmin(bits), np.nanmax(bits)):
+        axes.set_title("Bits a value")
+        placeholder(axes, f"Always {np.nanmax(bits):.3g}, for every worker")
+        return
     low, high = math.floor(np.nanmin(bits)), math.ceil(np.nanmax(bits))
-    steps = colormaps["viridis"].resampled(high - low + 1) if low < high else ListedColormap(["#21918c"])
+    steps = colormaps["viridis"].resampled(high - low + 1)
     image = worker_map(axes, bits, names, _span(history), cmap=steps, vmin=low - 0.5, vmax=high + 0.5)
     colour_bar(axes, image, whole=True)
-    _round_axis(axes, history, "Bits a value" + (f": always {low}" if low == high else ""))
+    _round_axis(axes, history, "Bits a value")
 
 
 def _shares(axes: Axes, history: History, names: list[str]) -> None:
@@ -92,6 +96,24 @@ def _matrix(alpha: dict[str, dict[int, float]]) -> tuple[FloatArray, int]:
     return cells, width
 
 
+def _is_even(alpha: dict[str, dict[int, float]]) -> bool:
+    """Whether all workers cover the same partitions, each with one weight throughout."""
+    first = next(iter(alpha.values()))
+    return all(row.keys() == first.keys() and len(set(row.values())) == 1 for row in alpha.values())
+
+
+def _alpha_bars(axes: Axes, names: list[str], alpha: FloatArray) -> None:
+    """A bar for each worker whose α is the same for all partitions. As a map that is a solid block."""
+    rows = np.arange(len(names))
+    labelled = len(names) <= MAX_BY_NAME
+    bars = axes.barh(rows, alpha, height=0.7 if labelled else 1.0, color="#21918c")
+    if labelled:
+        axes.bar_label(bars, fmt="%.3g", padding=3, fontsize=8.5)
+    axes.set(xlim=(0, 1.15 * alpha.max()), ylim=(len(names) - 0.5, -0.5), xlabel="α of every partition")
+    name_rows(axes, names)
+    number_axis(axes.xaxis)
+
+
 def _alpha(axes: Axes, history: History) -> None:
     record = history.last_with_alpha
     if not record or not record.alpha:
@@ -99,6 +121,10 @@ def _alpha(axes: Axes, history: History) -> None:
         placeholder(axes, "No round has a record of α")
         return
     cells, width = _matrix(record.alpha)
+    if _is_even(record.alpha) and (cells > 0).all():
+        axes.set_title(f"α in round {record.round:,}")
+        _alpha_bars(axes, list(record.alpha), cells[:, 0])
+        return
     known = np.nan_to_num(cells)
     span, low, high = (-0.5, cells.shape[1] * width - 0.5), known.min(initial=0), known.max() or 1.0
     image = worker_map(axes, cells, list(record.alpha), span, cmap="viridis_r", vmin=low, vmax=high)

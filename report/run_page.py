@@ -31,9 +31,8 @@ def _add_totals(page: Page, history: History, summary: Summary | None) -> None:
         "last loss": number(losses[-1] if len(losses) else None),
         "last deadline": duration(history.deadline[-1]),
     } | ({"parameters": f"{summary.parameters:,}"} if summary else {})
-    speedup = summary.speedup if summary else history.alone_seconds[-1] / (history.seconds[-1] or 1)
-    if speedup:
-        totals["speed-up over the fastest worker"] = f"about {speedup:.1f}"
+    if history.speedup:
+        totals["speed-up over the fastest worker"] = f"about {history.speedup:.1f}"
     page.table(list(totals), [list(totals.values())], words=True)
 
 

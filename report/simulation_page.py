@@ -77,6 +77,10 @@ def _add_scheme(page: Page, label: str, scheme: SchemeResult, history: History |
         if not history:
             page.paragraph(f"No rounds to show: {scheme.rounds_file} is missing or empty.")
         elif history.workers:
+            if history.speedup:
+                page.paragraph(
+                    f"About {history.speedup:.1f} times the samples a second of the fastest worker alone."
+                )
             add_rounds(page, history, f"Workers: {label}")
         if scheme.grid:
             losses = ["failed" if loss is None else number(loss) for _, loss in scheme.grid]

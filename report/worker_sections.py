@@ -6,7 +6,7 @@ from typing import Any
 
 from ..common.text import duration
 from ..planner.latency import fit
-from .history import BITS, BUSY, COUNTED, FAILED, LAG, LATE, MAX_RESPONSES, ROUNDS, SECONDS, SHARE, History, P
+from .history import BITS, BUSY, COUNTED, FAILED, LAG, LATE, MAX_RESPONSES, ROUNDS, SHARE, History, P
 from .latency_plots import MAX_PANELS, latency_map, latency_panels
 from .page import Page
 from .round_plots import MAX_BY_NAME, round_details
@@ -44,7 +44,7 @@ def add_rounds(page: Page, history: History, title: str) -> None:
         "α is how much of each partition a worker covers. White means no share, or no part of the partition."
     )
     if history.sums[..., LAG].any():
-        caption += " Under overlap everyone draws from all partitions, so a row's one colour is its share."
+        caption += " Under overlap everyone draws from all partitions, and a late upload can count later."
     if len(history.workers) > MAX_BY_NAME:
         caption += " In the pictures over rounds, the most punctual workers are on top."
     page.picture(title, round_details(history), caption)
@@ -63,8 +63,8 @@ def add_rounds(page: Page, history: History, title: str) -> None:
         mean = sums / sums[ROUNDS]
         counts = f"{sums[ROUNDS]:,.0f}", f"{mean[LATE]:.1%}", f"{mean[FAILED]:.1%}"
         plan, use = (f"{mean[P]:.2f}", f"{mean[BITS]:.1f}", f"{mean[SHARE]:.2%}"), ("n/a", "n/a")
-        if sums[COUNTED] and sums[SECONDS]:  # older logs have neither
-            use = f"{min(sums[BUSY] / sums[SECONDS], 1):.0%}", f"{sums[LAG] / sums[COUNTED]:.1f}"
+        if sums[COUNTED] and worker.seconds:  # older logs do not say what counted
+            use = f"{min(sums[BUSY] / worker.seconds, 1):.0%}", f"{sums[LAG] / sums[COUNTED]:.1f}"
         rows.append((worker.name, *counts, *plan, *use))
     with page.details(f"All {len(rows):,} workers") if len(rows) > MAX_ROWS_OPEN else nullcontext():
         page.table(head, rows)

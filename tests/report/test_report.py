@@ -223,6 +223,29 @@ def test_a_killed_run(tmp_path, drawn):
     assert_allclose(titled(figure, "Share").lines[0].get_ydata(), [np.nan, 25, np.nan, 25])
 
 
+def test_an_overlapped_run_shows_bars_for_alpha_and_busy_parts_of_all_the_time(tmp_path, drawn):
+    a = worker("a", 1.0) | {"samples": 8, "lag": 1, "busy": 0.45}
+    b = worker("b", 1.0) | {"samples": 8, "lag": 2, "busy": 0.5}
+    alpha = {"a": dict.fromkeys(range(64), 0.75), "b": dict.fromkeys(range(64), 0.25)}
+    lines = [
+        record(1, [a, b], alpha=alpha, alone_seconds=1.0),
+        record(2, [a], idle={"b": "ready"}, alone_seconds=0.5),
+    ]
+    write_lines(tmp_path / "run/rounds.jsonl", lines)
+    rows = Parsed(write_report(tmp_path / "run")).rows
+    assert (rows[0][-1], rows[1][-1]) == ("speed-up over the fastest worker", "about 1.5")
+    assert [(row[0], *row[-2:]) for row in rows if len(row) == 9][-2:] == [
+        ("a", "90%", "1.0"),
+        ("b", "50%", "2.0"),
+    ]
+    assert [bar.get_width() for bar in titled(drawn["workers.png"], "α").patches] == [0.75, 0.25]
+    assert titled(drawn["workers.png"], "Bits").texts[0].get_text() == "Always 3, for every worker"
+
+    scheme = at_rate([[4.0, 2.0, 1.0]] * 3) | {"rounds_file": "run/rounds.jsonl"}
+    write_simulation(tmp_path, {"adaptive": scheme})
+    assert "About 1.5 times the samples a second" in Parsed(write_report(tmp_path)).text
+
+
 def test_a_spike_does_not_flatten_the_smoothed_loss(tmp_path, drawn):
     losses = np.linspace(3, 1, 4000)
     losses[2000] = 1e20
