@@ -5,24 +5,30 @@ operation here emits a few instructions of portable LLVM, which become whatever 
 exact or rounded as IEEE 754 says, so results are the same everywhere. Only kernels can call them, and they
 leave out the `builder` argument. Lanes also have +, − and *.
 
-A mask is an integer whose bit i belongs to lane i. Memory accesses honour NUMBA_BOUNDSCHECK.
+A mask is an integer whose bit i belongs to lane i, and flags are the same inside a vector register. Only
+AVX-512 turns one into the other for free. Memory accesses honour NUMBA_BOUNDSCHECK.
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.registry import cpu_target
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 16
 
-Value: TypeAlias = Any  # an LLVM value while code is emitted; to a kernel, lanes or codes
+Value: TypeAlias = Any  # an LLVM value while code is emitted; to a kernel, lanes, codes or flags
+
+_HAS_AVX512 = "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2]  # (system, CPU, features)
+_REGISTER_LANES = 16 if _HAS_AVX512 else 8
 
 _FLOAT, _INT, _MASK = ir.FloatType(), ir.IntType(32), ir.IntType(LANES)
-_FLOATS, _INTS, _FLAGS = (ir.VectorType(lane, LANES) for lane in (_FLOAT, _INT, ir.IntType(1)))
+_FLOATS, _INTS, _BOOLS = (ir.VectorType(lane, LANES) for lane in (_FLOAT, _INT, ir.IntType(1)))
+_SIGN_BIT = 1 << 31
 
 
 def _numba_type(name: str, vector: Any) -> Any:
@@ -33,7 +39,8 @@ def _numba_type(name: str, vector: Any) -> Any:
 
 
 LanesType, CodesType = _numba_type("LanesType", _FLOATS), _numba_type("CodesType", _INTS)
-_LANES, _CODES = LanesType("lanes"), CodesType("codes")
+FlagsType = _numba_type("FlagsType", _BOOLS)
+_LANES, _CODES, _FLAGS = LanesType("lanes"), CodesType("codes"), FlagsType("flags")
 
 
 class _Array(NamedTuple):
@@ -118,9 +125,14 @@ def read_mask(builder: Any, data: _Array, at: Value) -> Value:
     return builder.load(data.pointer(builder, at, _MASK, 2), align=1)
 
 
-@_operation(types.void, types.uint8[::1], types.intp, types.uint16)
-def write_mask(builder: Any, data: _Array, at: Value, mask: Value) -> None:
-    builder.store(mask, data.pointer(builder, at, _MASK, 2), align=1)
+@_operation(types.void, types.uint8[::1], types.intp, _FLAGS)
+def write_mask(builder: Any, data: _Array, at: Value, flags: Value) -> None:
+    """Put the flags' mask in the two bytes from data[at] on, one register's part at a time."""
+    part_type = ir.IntType(_REGISTER_LANES)
+    for first in range(0, LANES, _REGISTER_LANES):
+        part = builder.bitcast(_take(builder, flags, flags, range(first, first + _REGISTER_LANES)), part_type)
+        address = data.pointer(builder, builder.add(at, at.type(first // 8)), part_type, _REGISTER_LANES // 8)
+        builder.store(part, address, align=1)
 
 
 @_operation(types.float32, _BYTES, types.intp)
@@ -159,13 +171,23 @@ def hadamard_16(builder: Any, lanes: Value) -> Value:
 @_operation(_LANES, _LANES, types.uint16)
 def negate(builder: Any, lanes: Value, mask: Value) -> Value:
     """Change the sign of the lanes in the mask."""
-    return builder.select(builder.bitcast(mask, _FLAGS), builder.fneg(lanes), lanes)
+    if _HAS_AVX512:
+        return builder.select(builder.bitcast(mask, _BOOLS), builder.fneg(lanes), lanes)
+    sign_bits = _spread(builder, mask, _SIGN_BIT)
+    return builder.bitcast(builder.xor(builder.bitcast(lanes, _INTS), sign_bits), _FLOATS)
 
 
-@_operation(types.uint16, _LANES, _LANES)
+@_operation(_LANES, _LANES)
+def absolute(builder: Any, lanes: Value) -> Value:
+    """Drop the signs."""
+    magnitudes = builder.and_(builder.bitcast(lanes, _INTS), _INTS([_SIGN_BIT - 1] * LANES))
+    return builder.bitcast(magnitudes, _FLOATS)
+
+
+@_operation(_FLAGS, _LANES, _LANES)
 def greater(builder: Any, a: Value, b: Value) -> Value:
-    """The mask of a > b."""
-    return builder.bitcast(builder.fcmp_ordered(">", a, b), _MASK)
+    """The flags of a > b."""
+    return builder.fcmp_ordered(">", a, b)
 
 
 @_operation(_CODES)
@@ -174,24 +196,29 @@ def empty_codes(builder: Any) -> Value:
     return _INTS(None)
 
 
+@_operation(_CODES, _CODES, _FLAGS)
+def append_flags(builder: Any, codes: Value, flags: Value) -> Value:
+    """2 · code + its lane's flag."""
+    return builder.add(builder.add(codes, codes), builder.zext(flags, _INTS))
+
+
 @_operation(_CODES, _CODES, types.uint16)
-def append_bit(builder: Any, codes: Value, mask: Value) -> Value:
+def append_mask(builder: Any, codes: Value, mask: Value) -> Value:
     """2 · code + its lane's bit of the mask."""
-    return builder.add(builder.add(codes, codes), builder.zext(builder.bitcast(mask, _FLAGS), _INTS))
+    bits = builder.zext(builder.bitcast(mask, _BOOLS), _INTS) if _HAS_AVX512 else _spread(builder, mask, 1)
+    return builder.add(builder.add(codes, codes), bits)
 
 
-@_operation(_LANES, _VECTOR, types.intp, _CODES)
-def pick_of_8(builder: Any, table: _Array, at: Value, codes: Value) -> Value:
-    """table[at + codes], for codes below 8. It takes two instructions with AVX2."""
-    entries = builder.load(table.pointer(builder, at, ir.VectorType(_FLOAT, 8), 8), align=4)
-    return _look_up(builder, codes, lambda code: builder.extract_element(entries, code))
+def _short_pick(count: int) -> Any:
+    """Make the operation table[at + codes] for codes below `count`, which keeps the table in registers."""
+
+    def pick_from_registers(builder: Any, table: _Array, at: Value, codes: Value) -> Value:
+        return _pick_in_registers(builder, table, at, codes, count)
+
+    return _operation(_LANES, _VECTOR, types.intp, _CODES)(pick_from_registers)
 
 
-@_operation(_LANES, _VECTOR, types.intp, _CODES)
-def pick_of_16(builder: Any, table: _Array, at: Value, codes: Value) -> Value:
-    """table[at + codes], for codes below 16. It takes one instruction with AVX-512."""
-    entries = builder.load(table.pointer(builder, at, _FLOATS, LANES), align=4)
-    return _look_up(builder, codes, lambda code: builder.extract_element(entries, code))
+pick_of_8, pick_of_16, pick_of_32 = _short_pick(8), _short_pick(16), _short_pick(32)
 
 
 @_operation(_LANES, _VECTOR, types.intp, _CODES)
@@ -204,8 +231,47 @@ def pick(builder: Any, table: _Array, at: Value, codes: Value) -> Value:
     return _look_up(builder, codes, entry)
 
 
+def _pick_in_registers(builder: Any, table: _Array, at: Value, codes: Value, count: int) -> Value:
+    """table[at + codes % count]. One instruction picks from one register, so a longer table is halved."""
+    if count <= _REGISTER_LANES:
+        entries = builder.load(table.pointer(builder, at, ir.VectorType(_FLOAT, count), count), align=4)
+        codes = builder.and_(codes, _INTS([count - 1] * LANES))
+        return _look_up(builder, codes, lambda code: builder.extract_element(entries, code))
+    half = count // 2
+    lower = _pick_in_registers(builder, table, at, codes, half)
+    upper = _pick_in_registers(builder, table, builder.add(at, at.type(half)), codes, half)
+    in_upper = builder.icmp_unsigned("!=", builder.and_(codes, _INTS([half] * LANES)), _INTS(None))
+    return builder.select(in_upper, upper, lower)
+
+
+def _spread(builder: Any, mask: Value, number: int) -> Value:
+    """`number` in the lanes of the mask and 0 in the others, from a table with a row for each byte."""
+    name, row_type = f"spread_{number}", ir.VectorType(_INT, 8)
+    table = builder.module.globals.get(name)
+    if table is None:
+        rows = [row_type([number * (byte >> lane & 1) for lane in range(8)]) for byte in range(256)]
+        table = cgutils.global_constant(builder.module, name, ir.ArrayType(row_type, 256)(rows))
+    mask = builder.zext(mask, _INT)
+    low_byte, high_byte = builder.and_(mask, _INT(255)), builder.lshr(mask, _INT(8))
+    low, high = (builder.load(builder.gep(table, [_INT(0), byte])) for byte in (low_byte, high_byte))
+    return _take(builder, low, high, range(LANES))
+
+
 def _partners(builder: Any, lanes: Value, distance: int) -> Value:
-    return builder.shuffle_vector(lanes, lanes, _INTS([lane ^ distance for lane in range(LANES)]))
+    positions = [lane ^ distance for lane in range(LANES)]
+    if distance != 4 or _HAS_AVX512:
+        return _take(builder, lanes, lanes, positions)
+    # This swaps a register's halves. If it sees one source LLVM uses vpermpd, which on AMD is slower than the
+    # vperm2f128 that it uses for two. The fence hides that they are the same.
+    signature = ir.FunctionType(_FLOATS, [_FLOATS])
+    fence = cgutils.get_or_insert_function(builder.module, signature, "llvm.arithmetic.fence.v16f32")
+    twin = builder.call(fence, [lanes])
+    return _take(builder, lanes, twin, [at if at & distance else LANES + at for at in positions])
+
+
+def _take(builder: Any, a: Value, b: Value, positions: Sequence[int]) -> Value:
+    """The elements at these positions of a and b laid end to end."""
+    return builder.shuffle_vector(a, b, ir.VectorType(_INT, len(positions))(list(positions)))
 
 
 def _look_up(builder: Any, codes: Value, entry: Callable[[Value], Value]) -> Value:

@@ -116,17 +116,12 @@ def _pack(block: Vector, bits: int, table: Vector, planes: Bytes, source: Vector
     for group in range(BLOCK // LANES):
         lanes.prefetch(source, BLOCK + group * LANES)
         values = lanes.load(block, group * LANES)
-        signs = lanes.greater(zero, values)
-        lanes.write_mask(planes, 2 * group * bits, signs)
-        magnitudes, codes, entries = (
-            lanes.negate(values, signs),
-            lanes.empty_codes(),
-            lanes.broadcast(table[0]),
-        )
+        lanes.write_mask(planes, 2 * group * bits, lanes.greater(zero, values))
+        magnitudes, codes, entries = lanes.absolute(values), lanes.empty_codes(), lanes.broadcast(table[0])
         for depth in range(1, bits):
             plane = lanes.greater(magnitudes, entries)
             lanes.write_mask(planes, 2 * (group * bits + depth), plane)
-            codes = lanes.append_bit(codes, plane)
+            codes = lanes.append_flags(codes, plane)
             entries = _entries(table, depth, codes)
         inner = inner + magnitudes * entries
     return float(lanes.total(inner))
@@ -139,7 +134,7 @@ def _unpack(planes: Bytes, bits: int, table: Vector, block: Vector, upcoming: Ve
         lanes.prefetch(upcoming, group * LANES)
         codes = lanes.empty_codes()
         for depth in range(1, bits):
-            codes = lanes.append_bit(codes, lanes.read_mask(planes, 2 * (group * bits + depth)))
+            codes = lanes.append_mask(codes, lanes.read_mask(planes, 2 * (group * bits + depth)))
         signs = lanes.read_mask(planes, 2 * group * bits)
         lanes.store(block, group * LANES, lanes.negate(_entries(table, bits - 1, codes), signs))
 
@@ -150,6 +145,8 @@ def _entries(table: Vector, depth: int, codes: Value) -> Value:
         return lanes.pick_of_8(table, depth * ROW, codes)
     if depth <= 4:
         return lanes.pick_of_16(table, depth * ROW, codes)
+    if depth <= 5:
+        return lanes.pick_of_32(table, depth * ROW, codes)
     return lanes.pick(table, depth * ROW, codes)
 
 
