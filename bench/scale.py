@@ -27,6 +27,19 @@ from gradcode.worker.settings import Settings
 
 TASK = "toys:Wide"
 WARM_UP = 6  # rounds
+MIN_ROUNDS = 3  # that are measured
+
+
+class ThreadedRun(Run):
+    """A run whose master may use several threads. Other benchmarks hold each process to one."""
+
+    def __init__(self, threads: int) -> None:
+        super().__init__()
+        self.threads = threads
+
+    def _start(self, log, program, *arguments, env=None):
+        env = {"OMP_NUM_THREADS": str(self.threads), **(env or {})}
+        return super()._start(log, program, *arguments, env=env)
 
 
 class Lightweight:
@@ -71,8 +84,8 @@ def cpu_seconds(process) -> float:
     return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
 
-async def measure(count: int, size: int, uploads: int) -> dict:
-    rounds = WARM_UP + max(10, uploads // count)
+async def measure(count: int, size: int, uploads: int, threads: int) -> dict:
+    rounds = WARM_UP + max(MIN_ROUNDS, uploads // count)
     settings = [
         f"task.name={TASK}",
         f"task.size={size}",
@@ -81,7 +94,7 @@ async def measure(count: int, size: int, uploads: int) -> dict:
         "coding.bits=3",
         "coding.downlink_bits=3",
     ]
-    with Run() as run:
+    with ThreadedRun(threads) as run:
         master = run.master(
             *settings, f"cluster.min_workers={count}", "cluster.deadline=120", "train.lr=1e-6"
         )
@@ -104,6 +117,7 @@ async def measure(count: int, size: int, uploads: int) -> dict:
     answers = sum(worker["on_time"] for record in records for worker in record["workers"])
     return {
         "workers": count,
+        "threads": threads,
         "on_time": answers / count / len(records),
         "master_ms_per_upload": round(1000 * (cpu_after - cpu) / answers, 2),
         "round_seconds": round((ended - began) / len(records), 3),
@@ -117,11 +131,13 @@ def main() -> None:
     parser.add_argument("--workers", type=int, nargs="+", default=[10, 100, 500])
     parser.add_argument("--size", type=int, default=1_000_000, help="parameters")
     parser.add_argument("--uploads", type=int, default=3000, help="to measure over")
+    parser.add_argument("--threads", type=int, default=1, help="for the master's arithmetic")
     options = parser.parse_args()
 
     async def each() -> None:
         for count in options.workers:
-            print(json.dumps(await measure(count, options.size, options.uploads)), flush=True)
+            result = await measure(count, options.size, options.uploads, options.threads)
+            print(json.dumps(result), flush=True)
 
     asyncio.run(each())
 
