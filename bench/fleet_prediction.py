@@ -4,17 +4,14 @@ import argparse
 from pathlib import Path
 from statistics import fmean
 
-from fleet_service import fleet_named, serve
+from fleet_service import fleet_named, serve, simulate
 
-from gradcode.simulator.fleet_run import FleetRun
-from gradcode.tasks.loading import load_task
 from gradcode.training.config_file import load_config
 from gradcode.training.setup import set_threads
 
 
-def simulated(fleet, config, seed):
-    run = FleetRun(load_task(config.task.name, config.task.options), config, fleet, seed)
-    return fmean(record.seconds for record in run.rounds())
+def seconds_a_round(summaries):
+    return fmean(summary["seconds"] / summary["rounds"] for summary in summaries)
 
 
 def main():
@@ -29,8 +26,9 @@ def main():
     for name in options.fleets:
         (fleet, path), settings = fleet_named(name), [f"task.root={options.data.resolve()}", *options.set]
         seeds = range(options.seeds)
-        real = fmean(r["seconds"] for seed in seeds for r in serve(fleet, path, settings, seed)[1])
-        made = fmean(simulated(fleet, load_config(path, [*settings, f"train.seed={s}"]), s) for s in seeds)
+        real = seconds_a_round(serve(fleet, path, settings, seed) for seed in seeds)
+        configs = [load_config(path, [*settings, f"train.seed={seed}"]) for seed in seeds]
+        made = seconds_a_round(simulate(fleet, config) for config in configs)
         print(
             f"| `{name}` | {1000 * real:.0f} ms | {1000 * made:.0f} ms | {made / real - 1:+.0%} |", flush=True
         )

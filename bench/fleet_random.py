@@ -5,9 +5,8 @@ import json
 from pathlib import Path
 
 import numpy as np
-from fleet_measure import speedup
-from fleet_service import FLEETS
-from fleet_speedup import simulate
+from fleet_measure import mean_speeds, speedup
+from fleet_service import FLEETS, simulate
 
 from gradcode.simulator.fleet import Fleet
 from gradcode.training.config_file import load_config
@@ -36,8 +35,8 @@ def main():
         machines, results = [random_machine(rng) for _ in range(rng.integers(2, 7))], []
         for fleet in (Fleet(worker=machines[:-1]), Fleet(worker=machines)):
             summary = simulate(fleet, config)
-            gain, limit = speedup(fleet, config, summary["metrics"]["loss"], summary["seconds"])
-            fastest = max(1 / machine.mean_seconds(10**9) for machine in fleet.worker) * 10**9
+            gain, limit = speedup(mean_speeds(fleet), config, summary["metrics"]["loss"], summary["seconds"])
+            fastest = max(mean_speeds(fleet))
             results.append({"speedup": gain, "limit": limit, "useful_samples_a_second": gain * fastest})
         change = results[1]["useful_samples_a_second"] / results[0]["useful_samples_a_second"]
         print(

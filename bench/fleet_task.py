@@ -27,8 +27,10 @@ class Emulated(Task):
 
     def __init__(self):
         table = os.environ.get("FLEET_DEVICE")
-        self.machine = Machine.model_validate_json(table) if table else None
-        self.rng = np.random.default_rng(int(os.environ.get("FLEET_SEED", 0)))
+        self.play(Machine.model_validate_json(table) if table else None, int(os.environ.get("FLEET_SEED", 0)))
+
+    def play(self, machine, seed):
+        self.machine, self.rng = machine, np.random.default_rng(seed)
 
     def loss(self, model, batch):
         if self.machine:
@@ -72,6 +74,16 @@ class Mlp(Emulated):
     def model(self):
         hidden = nn.Linear(784, 256), nn.ReLU(), nn.Linear(256, 128), nn.ReLU()
         return nn.Sequential(Pixels(), *hidden, nn.Linear(128, 10))
+
+
+class WideMlp(Classification):
+    """784-1024-256-10 on standardised Fashion-MNIST, for widths.py."""
+
+    def __init__(self, root):
+        super().__init__(root, model="mlp", hidden=(1024, 256))
+
+    def _logits(self, model, images):
+        return model((images.float() - MEAN) / SPREAD)
 
 
 class Transformer(nn.Module):

@@ -1,143 +1,195 @@
-"""Race gradcode against PyTorch DDP to 85% on Fashion-MNIST, over shaped links between real processes.
+"""Race gradcode against its rivals on fleets of unequal machines, and print the results as JSON.
 
-    python bench/race.py --scenario wan|slow|lan|churn|wan-100|all [--data DIR] [--only A,B] [--json]
-
-It needs root, for the network namespaces. docs/design/race.md gives the rules and the results.
+A rival is first tuned on each fleet, with a seed of its own: one setting after another takes its best value.
+Rivals need root and iproute2, and `torchft` and `hivemind` need the packages of those names.
 """
 
 import argparse
 import json
-import math
-import signal
 import sys
-from dataclasses import replace
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from statistics import median
+from statistics import fmean
+from typing import NamedTuple
 
-from race_heat import Contestant, Scenario, run_heat
+import numpy as np
+from fleet_measure import mean_speeds, plain_loop, plain_steps, speedup
+from fleet_service import REAL, fleet_named, serve
+from race_heat import heat
 from race_journal import Journal
-from race_work import Work
 
-WAN = Scenario((100, 100, 50, 20), (0.025, 0.05, 0.1, 0.5), master_link=1000, long=40, limit=480)
-SCENARIOS = {
-    "wan": WAN,
-    "slow": replace(WAN, stalls=(0,) * 4, long=20, limit=60),
-    "lan": Scenario((None,) * 4, (0,) * 4, master_link=None, long=10, limit=60),
-    "churn": replace(WAN, kill_every=10),
-    "wan-100": replace(WAN, master_link=100),
-}
-CONTESTANTS = {
-    "gradcode": Contestant(),
-    "gradcode-local": Contestant(local_steps=4),
-    "gradcode-paper": Contestant(
-        settings=("coding.scheme=optimal", "coding.codec=qsgd", "coding.downlink_bits=32")
-    ),
-    **{f"ddp-powersgd-{rank}": Contestant(f"powersgd-{rank}") for rank in (4, 8)},
-    "ddp-fp16": Contestant("fp16"),
-    "ddp": Contestant("plain"),
-    "alone": Contestant("plain", ranks=1),
-}
+from gradcode.rounds.scheduler.loads import whole_batches
+from gradcode.training.config_file import load_config
+from gradcode.training.setup import set_threads
+
+FLEETS = ["campus", "internet", "spot", "eight", "campus-gpt", "internet-gpt"]
+TUNING_SEED = 100
+TIMED_STEPS = 50
 
 
-def takes_part(name, place):
-    """DDP ends when a rank is killed, and has no master. The paper's settings diverge on any network."""
-    return name in ("gradcode", "gradcode-local") or place not in ("churn", "wan-100")
+class Rival(NamedTuple):
+    """A function that trains one rank, and the values to try for its arguments, beginning with the first."""
 
-
-def run_heats(scenario, contestant, seeds, task, logs, journal):
-    """Once most seeds have missed the target the median is settled, and the rest run only the fixed time."""
-    heats = []
-    for seed in range(seeds):
-        if sum(heat["seconds"] is None for heat in heats) > seeds / 2:
-            scenario = replace(scenario, limit=scenario.long)
-        terms = scenario, contestant, seed
-        heats.append(journal.once(terms, partial(run_heat, *terms, task, logs and Path(f"{logs}-{seed}"))))
-    return heats
-
-
-def summarise(heats):
-    seconds = median(heat["seconds"] or math.inf for heat in heats)
-    return {
-        "seconds": seconds if math.isfinite(seconds) else None,
-        "later_accuracy": median(heat["later_accuracy"] or 0.0 for heat in heats),
-        "heats": heats,
-    }
-
-
-def describe(result):
-    def time_of(seconds):
-        return "not reached" if seconds is None else f"{seconds:.1f} s"
-
-    each = ", ".join(
-        f"{time_of(heat['seconds'])} ({heat['steps'] or heat['error'] or 'limit'})"
-        for heat in result["heats"]
-    )
-    return (
-        f"{time_of(result['seconds']):>8}, later {result['later_accuracy']:.1%}; by seed, with steps: {each}"
+    trainer: str
+    choices: dict[str, list]
+    in_step: bool = (
+        True  # whether its ranks exchange at fixed steps, so that its loss does not depend on time
     )
 
 
-def names(known):
-    def parse(text):
-        chosen = list(known) if text == "all" else text.split(",")
-        if unknown := [name for name in chosen if name not in known]:
-            raise argparse.ArgumentTypeError(f'"{unknown[0]}" is not one of {", ".join(known)}')
-        return chosen
+OUTER = [(1.0, 0.0), (1.0, 0.5), (0.7, 0.9)]  # rate and Nesterov momentum: a plain mean, and last the paper's
+DILOCO = {"outer": OUTER, "local_steps": [25, 10, 50, 100]}
+HIVEMIND = {"epoch_batches": [50, 25, 100], "matchmaking_seconds": [1.5, 0.7, 3]}
+RIVALS = {
+    "powersgd": Rival("race_gloo:powersgd", {"matrix_rank": [4, 1, 2, 8]}),
+    "diloco": Rival("race_gloo:diloco", DILOCO),
+    "torchft": Rival("race_torchft:diloco", DILOCO | {"overlap": [0, 0.3]}),
+    "hivemind": Rival("race_hivemind:local_updates", HIVEMIND, in_step=False),
+}
 
-    return parse
+
+class Turns:
+    """A limit on the runs at a time, which also keeps those that are timed apart from those that are not."""
+
+    def __init__(self, jobs):
+        self._jobs, self._running, self._changed = jobs, [], threading.Condition()
+
+    @contextmanager
+    def take(self, *, timed):
+        with self._changed:
+            self._changed.wait_for(
+                lambda: len(self._running) < self._jobs and (not timed) not in self._running
+            )
+            self._running.append(timed)
+        try:
+            yield
+        finally:
+            with self._changed:
+                self._running.pop()
+                self._changed.notify_all()
 
 
-def race(place, options, task, results):
-    usual = SCENARIOS[place]
-    scenario = replace(usual, long=options.long or usual.long, limit=options.limit or usual.limit)
-    results[place] = {"later_seconds": scenario.long, "limit": scenario.limit, "contestants": {}}
-    for name in (name for name in options.only if takes_part(name, place)):
-        contestant = replace(CONTESTANTS[name], settings=(*CONTESTANTS[name].settings, *options.set))
-        logs = options.logs and options.logs / f"{place}-{name}"
-        result = summarise(run_heats(scenario, contestant, options.seeds, task, logs, options.journal))
-        results[place]["contestants"][name] = result
-        print(f"{place:8}{name:16}{describe(result)}", file=sys.stderr if options.json else None, flush=True)
+class Race:
+    """The heats on one fleet. Each is run once, and then read from the journal."""
+
+    _plain_loop_lock = threading.Lock()  # torch has one random stream for all threads
+
+    def __init__(self, name, data, journal, turns):
+        self.name, self.journal, self.turns, self.sleeps = name, journal, turns, name != REAL
+        self.fleet, self.path = fleet_named(name)
+        self.settings = [f"task.root={data.resolve()}"]
+        self.steady = self.sleeps and not any(machine.stall_every for machine in self.fleet.worker)
+
+    def config(self, seed):
+        return load_config(self.path, [*self.settings, f"train.seed={seed}"])
+
+    def once(self, terms, run, *, timed):
+        """What is not timed is the same on every fleet that trains this model."""
+        terms = (self.name if timed else self.path.stem, *terms)
+
+        def in_turn():
+            with self.turns.take(timed=timed):
+                result = run()
+            print(*terms, result, file=sys.stderr, flush=True)
+            return result
+
+        return self.journal.once(terms, in_turn)
+
+    def gradcode(self, seed):
+        def run():
+            summary = serve(self.fleet, self.path, self.settings, seed, sleeps=self.sleeps)
+            means = {key: fmean(w[key] for w in summary["workers"].values()) for key in ("busy", "lag")}
+            return {"seconds": summary["seconds"], "loss": summary["metrics"]["loss"], **means}
+
+        return self.once(("gradcode", seed), run, timed=True)
+
+    def batches(self, split):
+        parts = mean_speeds(self.fleet) ** (split == "balanced")
+        return whole_batches(self.config(0).train.batch_size * parts / parts.sum(), 1 / parts, 1).tolist()
+
+    def heat(self, name, setting, split, seed, steps, *, timed):
+        batches, config = self.batches(split), self.config(seed).changed(train={"rounds": steps})
+        emulated = {"sleeps": timed and self.sleeps, "links": timed}
+        run = partial(heat, self.fleet, config, RIVALS[name].trainer, setting, batches, **emulated)
+        return self.once((name, setting, batches, seed, steps), run, timed=timed)
+
+    def rival(self, name, setting, split, seed):
+        """Where all exchanges take equally long, a few are timed, and a run at full speed gives the loss."""
+        rounds = self.config(seed).train.rounds
+        if not (self.steady and RIVALS[name].in_step):
+            return self.heat(name, setting, split, seed, rounds, timed=True)
+        loss = self.heat(name, setting, split, seed, rounds, timed=False)["loss"]
+        steps = max(TIMED_STEPS, setting.get("local_steps", 0))
+        same_time = setting | {"outer": OUTER[0]} if "outer" in setting else setting
+        seconds = self.heat(name, same_time, split, TUNING_SEED, steps, timed=True)["seconds"]
+        return {"seconds": seconds * rounds / steps, "loss": loss}
+
+    def tuned(self, name, pool):
+        best = {key: values[0] for key, values in RIVALS[name].choices.items()}
+        for key, values in RIVALS[name].choices.items():
+            settings = [best | {key: value} for value in values]
+            results = list(pool.map(lambda each: self.rival(name, each, "balanced", TUNING_SEED), settings))
+            best = settings[np.argmax([self.measured(each, TUNING_SEED)["speedup"] for each in results])]
+        return best
+
+    def _plain_loop(self, config_json, steps):
+        def run():
+            with self._plain_loop_lock:
+                return plain_loop(config_json, steps)
+
+        return self.once(
+            ("alone", json.loads(config_json)["train"]["seed"], steps), run, timed=not self.sleeps
+        )
+
+    def measured(self, result, seed):
+        config, speeds = self.config(seed), mean_speeds(self.fleet)
+        if not self.sleeps:  # every device is one core, as the plain loop's was
+            steps = round(0.85 * config.train.rounds)
+            seconds = self._plain_loop(config.to_json(), steps)["seconds"]
+            speeds = [steps * config.train.batch_size / seconds] * len(speeds)
+        gain, limit = speedup(speeds, config, result["loss"], result["seconds"], self._plain_loop)
+        worth = plain_steps(config, result["loss"], self._plain_loop) / config.train.rounds
+        return result | {"speedup": gain, "limit": limit, "worth_of_a_step": worth}
+
+    def entries(self, name, seeds, pool):
+        """A contestant's setting and heats, for each way of splitting the batch."""
+        if name == "gradcode":
+            return [{"split": "", "setting": {}, "heats": list(pool.map(self.gradcode, seeds))}]
+        setting = self.tuned(name, pool)
+        splits = ["balanced", "even"] if len(set(mean_speeds(self.fleet))) > 1 else ["even"]
+        heats = {split: [pool.submit(self.rival, name, setting, split, s) for s in seeds] for split in splits}
+        return [
+            {"split": split, "setting": setting, "heats": [each.result() for each in futures]}
+            for split, futures in heats.items()
+        ]
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--scenario", type=names(SCENARIOS), default="all", metavar="NAME,...")
-    parser.add_argument("--only", type=names(CONTESTANTS), default="all", metavar="CONTESTANT,...")
-    parser.add_argument("--data", type=Path, default=Path("data"), help="the folder that holds fashion-mnist")
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("fleets", nargs="*", default=FLEETS, help=f"or {REAL}, which needs --jobs 1")
+    parser.add_argument("--only", nargs="+", choices=["gradcode", *RIVALS], default=["gradcode", *RIVALS])
+    parser.add_argument("--data", type=Path, default=Path("data"))
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--limit", type=float, help="in place of the scenario's time limit")
-    parser.add_argument("--long", type=float, help="in place of the scenario's fixed longer time")
-    parser.add_argument(
-        "--set", action="append", default=[], metavar="KEY=VALUE", help="for gradcode's master"
-    )
-    parser.add_argument("--logs", type=Path, help="keep each heat's logs and rounds.jsonl under this folder")
-    parser.add_argument(
-        "--journal",
-        type=Path,
-        metavar="FILE",
-        help="add each finished heat to this file, and skip those already in it",
-    )
-    parser.add_argument("--json", action="store_true", help="print JSON, with every curve")
+    parser.add_argument("--jobs", type=int, default=1, help="heats at a time; they mostly sleep")
+    parser.add_argument("--journal", type=Path, help="keep finished heats here, and go on from them")
     options = parser.parse_args()
-    if options.seeds < 1:
-        parser.error("--seeds must be at least 1")
-    if not (root := options.data.resolve() / "fashion-mnist").is_dir():
-        parser.error(f"{root} does not exist. docs/development.md says where it comes from")
-    try:
-        options.journal = Journal(options.journal)
-    except (OSError, ValueError) as error:
-        parser.error(str(error))
-
-    for number in (signal.SIGTERM, signal.SIGHUP):
-        signal.signal(number, lambda *_: sys.exit(1))  # so that the namespaces are removed
-    task, results = Work(str(root)), {}
-    try:
-        for place in options.scenario:
-            race(place, options, task, results)
-    finally:  # hours of results should outlive an interruption
-        if options.json:
-            print(json.dumps(results))
+    set_threads(1)
+    journal, turns, seeds = Journal(options.journal), Turns(options.jobs), range(options.seeds)
+    races = [Race(name, options.data, journal, turns) for name in options.fleets]
+    with ThreadPoolExecutor(1000) as pool:  # they wait for their turns
+        entries = {
+            (race, name): pool.submit(race.entries, name, seeds, pool)
+            for race in races
+            for name in options.only
+        }
+        entries = {key: future.result() for key, future in entries.items()}
+    for (race, name), found in entries.items():
+        for entry in found:
+            heats = [race.measured(result, seed) for seed, result in enumerate(entry["heats"])]
+            print(json.dumps({"fleet": race.name, "contestant": name, **entry, "heats": heats}))
 
 
 if __name__ == "__main__":

@@ -1,13 +1,14 @@
 """Finished heats, a line each, so that an interrupted race can go on."""
 
 import json
+import threading
 
 
 class Journal:
     """Without a path, none is kept."""
 
     def __init__(self, path=None):
-        self.path, self.heats = path, {}
+        self.path, self.heats, self._locks = path, {}, {}
         if not path:
             return
         path.touch()
@@ -26,9 +27,10 @@ class Journal:
     def once(self, terms, run):
         """The heat on these terms, a tuple: from the journal, or else from `run`."""
         key = repr(terms)
-        if key not in self.heats:
-            self.heats[key] = run()
-            if self.path:
-                with self.path.open("a") as file:
-                    file.write(json.dumps([key, self.heats[key]]) + "\n")
+        with self._locks.setdefault(key, threading.Lock()):
+            if key not in self.heats:
+                self.heats[key] = run()
+                if self.path:
+                    with self.path.open("a") as file:
+                        file.write(json.dumps([key, self.heats[key]]) + "\n")
         return self.heats[key]

@@ -1,11 +1,13 @@
 """Hosts in network namespaces of their own, each on a shaped link to one switch. It needs root."""
 
+import ctypes
 import os
 import subprocess
 from itertools import count
 
 _networks = count()
-BURST_SECONDS = 0.002  # what a link may send at once, though never less than a few packets
+BURST_BYTES = 4000  # what a link may send at once
+QUEUE_BYTES = 2**22  # more than TCP fills, so that no packet is lost
 
 
 def _run(*command):
@@ -18,7 +20,7 @@ def _run(*command):
 
 
 class Network:
-    """`links` are in Mbit/s, or None for no shaping. The namespaces reach nothing but each other."""
+    """A namespace for each link, with a rate in Mbit/s or None, and no delay. They reach only each other."""
 
     def __init__(self, links):
         self.links, self._prefix, self._made = links, f"gradcode-race-{os.getpid()}-{next(_networks)}", []
@@ -26,8 +28,11 @@ class Network:
     def address(self, host):
         return f"10.77.0.{host + 1}"
 
-    def inside(self, host):
-        return ["ip", "netns", "exec", f"{self._prefix}-{host}"]
+    def move_to(self, host):
+        """Put the calling process, which must have one thread, on this host."""
+        with open(f"/run/netns/{self._prefix}-{host}") as namespace:
+            if ctypes.CDLL(None, use_errno=True).setns(namespace.fileno(), 0):
+                raise OSError(ctypes.get_errno(), "cannot enter a network namespace")
 
     def __enter__(self):
         try:
@@ -35,28 +40,13 @@ class Network:
             _run("ip", "-n", switch, "link", "add", "hub", "up", "type", "bridge")
             for host, rate in enumerate(self.links):
                 own, port = self._namespace(host), f"port{host}"
-                _run(
-                    "ip",
-                    "-n",
-                    switch,
-                    "link",
-                    "add",
-                    port,
-                    "type",
-                    "veth",
-                    "peer",
-                    "name",
-                    "eth0",
-                    "netns",
-                    own,
-                )
+                _run(*f"ip -n {switch} link add {port} type veth peer name eth0 netns {own}".split())
                 _run("ip", "-n", switch, "link", "set", port, "master", "hub", "up")
                 _run("ip", "-n", own, "address", "add", f"{self.address(host)}/24", "dev", "eth0")
                 for device in ("lo", "eth0"):
                     _run("ip", "-n", own, "link", "set", device, "up")
+                limits = ("rate", f"{rate}mbit", "burst", str(BURST_BYTES), "limit", str(QUEUE_BYTES))
                 for namespace, device in ((switch, port), (own, "eth0")) if rate else ():
-                    burst = max(int(rate * 1e6 / 8 * BURST_SECONDS), 16_000)
-                    limits = ("rate", f"{rate}mbit", "burst", str(burst), "latency", "200ms")
                     _run("tc", "-n", namespace, "qdisc", "add", "dev", device, "root", "tbf", *limits)
         except BaseException:
             self.__exit__()

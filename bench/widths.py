@@ -21,7 +21,7 @@ from gradcode.training.config_file import load_config
 WIDTHS = [(8, 32), (2, 32), (1, 32), (0.5, 32), (0.25, 32), (8, 1), (8, 0.5)]
 CNN = "task.name=classification train.rounds=250 train.batch_size=128"
 MODELS = {
-    "MLP, SGD": ("fashion-mnist", "task.name=race_work:Standardised train.rounds=200 train.batch_size=256"),
+    "MLP, SGD": ("fashion-mnist", "task.name=fleet_task:WideMlp train.rounds=200 train.batch_size=256"),
     "CNN, SGD": ("fashion-mnist", CNN),
     "CNN, Adam": ("fashion-mnist", f"{CNN} train.optimizer=adam train.lr=0.003"),
     "GPT-2, AdamW": (
