@@ -61,8 +61,7 @@ def _mix_runs(block: Vector) -> None:
 
 @helper
 def _hadamard_64(run: FourVectors) -> FourVectors:
-    a, b, c, d = run
-    return _hadamard_4((hadamard_16(a), hadamard_16(b), hadamard_16(c), hadamard_16(d)))
+    return _hadamard_4(hadamard_16(run))
 
 
 @helper

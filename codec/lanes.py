@@ -41,6 +41,7 @@ def _numba_type(name: str, vector: Any) -> Any:
 LanesType, CodesType = _numba_type("LanesType", _FLOATS), _numba_type("CodesType", _INTS)
 FlagsType = _numba_type("FlagsType", _BOOLS)
 _LANES, _CODES, _FLAGS = LanesType("lanes"), CodesType("codes"), FlagsType("flags")
+_FOUR_LANES = types.UniTuple(_LANES, 4)
 
 
 class _Array(NamedTuple):
@@ -156,16 +157,23 @@ def total(builder: Any, lanes: Value) -> Value:
     return builder.extract_element(lanes, _INT(0))
 
 
-@_operation(_LANES, _LANES)
-def hadamard_16(builder: Any, lanes: Value) -> Value:
-    """Multiply by H₁₆: at each distance, every pair of lanes (a, b) becomes (a + b, a − b)."""
+@_operation(_FOUR_LANES, _FOUR_LANES)
+def hadamard_16(builder: Any, four: Value) -> Value:
+    """Multiply each of four by H₁₆: at each distance, every pair of lanes (a, b) becomes (a + b, a − b).
+
+    The four take turns, so that the CPU has other work while it waits for a result.
+    """
     # A product with ±1 is exact, so the result is the same whether or not the CPU fuses it with the sum.
     signature = ir.FunctionType(_FLOATS, [_FLOATS] * 3)
     multiply_add = cgutils.get_or_insert_function(builder.module, signature, "llvm.fmuladd.v16f32")
+    vectors = cgutils.unpack_tuple(builder, four)
     for distance in (1, 2, 4, 8):
         signs = _FLOATS([-1.0 if lane & distance else 1.0 for lane in range(LANES)])
-        lanes = builder.call(multiply_add, [lanes, signs, _partners(builder, lanes, distance)])
-    return lanes
+        vectors = [
+            builder.call(multiply_add, [lanes, signs, _partners(builder, lanes, distance)])
+            for lanes in vectors
+        ]
+    return cgutils.pack_array(builder, vectors)
 
 
 @_operation(_LANES, _LANES, types.uint16)

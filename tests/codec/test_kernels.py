@@ -50,6 +50,17 @@ def test_rotated_gives_the_golden_bits_on_a_generic_cpu(python):
     assert python(__file__, NUMBA_CPU_NAME="generic") == GOLDEN
 
 
+@pytest.mark.parametrize(("has_avx512", "register_lanes"), [(True, 16), (False, 8)])
+def test_rotated_gives_the_golden_bits_when_tuned_for_either_register(python, has_avx512, register_lanes):
+    script = f"""
+import runpy
+from gradcode.codec import lanes
+lanes._HAS_AVX512, lanes._REGISTER_LANES = {has_avx512}, {register_lanes}
+runpy.run_path({__file__!r}, run_name="__main__")
+"""
+    assert python("-c", script) == GOLDEN
+
+
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_kernels_release_the_gil_and_are_cached(kernel):
     assert kernel.targetoptions["nogil"]
