@@ -108,12 +108,13 @@ class Receiver:
 
     def _chunk(self, chunk: pb.Upload, sent: float) -> None:
         key, parts = (chunk.round, chunk.serial), None
-        self.sender.received += len(chunk.data)
-        self.master.loop.traffic.bytes_up += len(chunk.data)
+        data = chunk.data  # read once, because protobuf makes a copy each time
+        self.sender.received += len(data)
+        self.master.loop.traffic.bytes_up += len(data)
         try:
             if key in self.worker.pending:  # otherwise it is a repeat, or was never asked for
                 incoming = self._incoming = self._continue(chunk, key, sent)
-                parts = incoming.assembler.add(chunk.offset, chunk.data)
+                parts = incoming.assembler.add(chunk.offset, data)
         except ChunkError as error:
             self._incoming = None
             self._failed(key, Outcome.INVALID, str(error))

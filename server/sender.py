@@ -111,5 +111,6 @@ class Sender:
                     return
                 self.window.sent(len(data), time.monotonic())
                 master.loop.traffic.bytes_down += len(data)
-                chunk = pb.Update(header=None if offset else header, offset=offset, data=data)
-                await self._send(pb.FromMaster(update=chunk))
+                message = pb.FromMaster(update=pb.Update(header=None if offset else header, offset=offset))
+                message.update.data = data  # in place, because a constructor copies the messages given to it
+                await self._send(message)

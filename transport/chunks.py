@@ -5,28 +5,35 @@ from collections.abc import Callable, Iterator, Sequence
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
+import numpy as np
+
 Bytes = bytes | bytearray | memoryview
 
 SMALLEST_WINDOW = 64 * 2**10
 LARGEST_WINDOW = 64 * 2**20
 LARGEST_CHUNK = 2**20
 MAX_QUEUE_SECONDS = 0.025  # seconds of data that may wait at the narrowest point of the link
+# Each chunk costs both ends the same Python time whatever its length, so a long message may queue for longer.
+CHUNKS_PER_LONG_MESSAGE = 32
+MAX_CHUNK_SECONDS = 0.125
 
 
 class ChunkError(ValueError):
     """A chunk that does not continue the message that it claims to be part of."""
 
 
-def split(parts: Sequence[Bytes], size: Callable[[], int]) -> Iterator[tuple[int, bytes]]:
-    """(offset, data) over the parts laid end to end: at least one chunk, each as long as `size()` then says.
+def split(parts: Sequence[Bytes], size: Callable[[int], int]) -> Iterator[tuple[int, bytes]]:
+    """(offset, data) over the parts laid end to end, in at least one chunk.
 
-    >>> list(split([b"abc", b"", b"de"], lambda: 2))
+    Before each chunk, `size` is given the length of all the parts, and says how long the chunk may be.
+
+    >>> list(split([b"abc", b"", b"de"], lambda total: 2))
     [(0, b'ab'), (2, b'cd'), (4, b'e')]
     """
     left = deque(memoryview(part) for part in parts if len(part))
-    offset = 0
+    offset, total = 0, sum(map(len, parts))
     while True:
-        pieces, room = [], size()
+        pieces, room = [], size(total)
         while left and room:
             view = left.popleft()
             pieces.append(view[:room])
@@ -41,23 +48,25 @@ def split(parts: Sequence[Bytes], size: Callable[[], int]) -> Iterator[tuple[int
 
 
 class Assembler:
-    """A buffer that joins chunks. It grows with the bytes that arrive, not with what a header promises."""
+    """A buffer that joins chunks. It is reserved at once, but takes memory only as the bytes arrive."""
 
     def __init__(self, sizes: Sequence[int]) -> None:
         self.sizes, self.total = list(sizes), sum(sizes)
-        self._data = bytearray()
+        # A bytearray would be filled with zeros, or copied as it grows. NumPy also asks for huge pages.
+        self._buffer = np.empty(self.total, np.uint8).data
+        self._filled = 0
 
     def add(self, offset: int, data: bytes) -> list[memoryview] | None:
         """The parts, once they are whole."""
-        if offset != len(self._data):
-            raise ChunkError(f"a chunk for offset {offset:,} came when {len(self._data):,} was due")
+        if offset != self._filled:
+            raise ChunkError(f"a chunk for offset {offset:,} came when {self._filled:,} was due")
         if offset + len(data) > self.total:
             raise ChunkError(f"the chunks hold more than the {self.total:,} bytes announced")
-        self._data += data
-        if len(self._data) < self.total:
+        self._filled += len(data)
+        self._buffer[offset : self._filled] = data
+        if self._filled < self.total:
             return None
-        whole = memoryview(self._data)
-        return [whole[start:end] for start, end in pairwise(accumulate(self.sizes, initial=0))]
+        return [self._buffer[start:end] for start, end in pairwise(accumulate(self.sizes, initial=0))]
 
 
 class _SentChunk(NamedTuple):
@@ -72,7 +81,8 @@ class Window:
     """A limit on the unacknowledged bytes: enough to fill the link, and no more.
 
     Bytes in a socket cannot be recalled, so any more would delay whatever comes next: a new round's upload,
-    or a keepalive ping. The window follows the measured rate times twice the shortest round trip.
+    or a keepalive ping. The window follows the measured rate times twice the shortest round trip. It always
+    has room for two chunks, which keep a link busy.
     """
 
     def __init__(self) -> None:
@@ -80,14 +90,19 @@ class Window:
         self._sent = self._received = 0
         self._chunks: deque[_SentChunk] = deque()
         self._shortest_trip = float("inf")
+        self._rate = 0.0  # bytes a second, by the newest prompt receipt
 
     @property
     def open(self) -> bool:
-        return self._sent - self._received < self.size
+        return self._sent - self._received < self.size or len(self._chunks) < 2
 
-    def chunk_size(self) -> int:
-        """Two chunks in flight keep a link busy, and each further message only costs the master time."""
-        return min(self.size // 2, LARGEST_CHUNK)
+    def chunk_size(self, message_size: int) -> int:
+        """Half the window, or more where that is still a small part of the message and soon sent.
+
+        Otherwise a busy master, whose receipts are late, would get ever more and smaller chunks.
+        """
+        long_chunk = min(message_size // CHUNKS_PER_LONG_MESSAGE, int(self._rate * MAX_CHUNK_SECONDS))
+        return min(max(self.size // 2, long_chunk), LARGEST_CHUNK)
 
     def sent(self, count: int, now: float) -> None:
         if count:
@@ -104,7 +119,7 @@ class Window:
             return
         _, in_flight, sent_at = newest
         trip = max(now - sent_at, 1e-6)
-        self._shortest_trip = min(self._shortest_trip, trip)
+        self._shortest_trip, self._rate = min(self._shortest_trip, trip), in_flight / trip
         room = (2 * self._shortest_trip + MAX_QUEUE_SECONDS) / trip
         if room >= 1:
             size = max(self.size, in_flight * min(room, 2))
