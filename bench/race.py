@@ -40,8 +40,9 @@ class Rival(NamedTuple):
     )
 
 
-OUTER = [(1.0, 0.0), (1.0, 0.5), (0.7, 0.9)]  # rate and Nesterov momentum: a plain mean, and last the paper's
-DILOCO = {"outer": OUTER, "local_steps": [25, 10, 50, 100]}
+# The outer rate and Nesterov momentum: first a plain mean, and last the paper's.
+OUTER = [(1.0, 0.0), (1.0, 0.5), (0.7, 0.5), (0.7, 0.9)]
+DILOCO = {"outer": OUTER, "local_steps": [25, 5, 10, 50, 100]}
 HIVEMIND = {"epoch_batches": [50, 25, 100], "matchmaking_seconds": [1.5, 0.7, 3]}
 RIVALS = {
     "powersgd": Rival("race_gloo:powersgd", {"matrix_rank": [4, 1, 2, 8]}),

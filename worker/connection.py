@@ -108,8 +108,9 @@ class Connection:
             self._abandon(self._queue.update_begins(chunk.header.version))
         assert self._incoming
         header, assembler = self._incoming
-        self._received += len(chunk.data)
-        parts = assembler.add(chunk.offset, chunk.data)
+        data = chunk.data  # read once, because protobuf makes a copy each time
+        self._received += len(data)
+        parts = assembler.add(chunk.offset, data)
         if parts is None or not (self._in_step or header.snapshot):
             self._send(pb.FromWorker())
             return
