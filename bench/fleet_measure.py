@@ -63,7 +63,7 @@ def plain_steps(config, loss, loop=plain_loop):
     if not np.isfinite(loss):
         return 0.0
     lengths, losses = [round(part * config.train.rounds) for part in PARTS], {}
-    place = PARTS.index(0.85)
+    place = PARTS.index(1.0)
     while 0 <= place < len(lengths) and lengths[place] not in losses:
         losses[lengths[place]] = loop(config.to_json(), lengths[place])["loss"]
         place += 1 if losses[lengths[place]] > loss else -1

@@ -38,17 +38,18 @@ class Rival(NamedTuple):
     in_step: bool = (
         True  # whether its ranks exchange at fixed steps, so that its loss does not depend on time
     )
+    jobs: int = 1  # how many a heat counts as, for the processor time that it takes
 
 
 # The outer rate and Nesterov momentum: first a plain mean, and last the paper's.
 OUTER = [(1.0, 0.0), (1.0, 0.5), (0.7, 0.5), (0.7, 0.9)]
 DILOCO = {"outer": OUTER, "local_steps": [25, 5, 10, 50, 100]}
-HIVEMIND = {"epoch_batches": [50, 25, 100], "matchmaking_seconds": [1.5, 0.7, 3]}
+HIVEMIND = {"epoch_batches": [50, 100], "matchmaking_seconds": [1.5, 3]}
 RIVALS = {
     "powersgd": Rival("race_gloo:powersgd", {"matrix_rank": [4, 1, 2, 8]}),
     "diloco": Rival("race_gloo:diloco", DILOCO),
     "torchft": Rival("race_torchft:diloco", DILOCO | {"overlap": [0, 0.3]}),
-    "hivemind": Rival("race_hivemind:local_updates", HIVEMIND, in_step=False),
+    "hivemind": Rival("race_hivemind:local_updates", HIVEMIND, in_step=False, jobs=3),
 }
 
 
@@ -59,17 +60,18 @@ class Turns:
         self._jobs, self._running, self._changed = jobs, [], threading.Condition()
 
     @contextmanager
-    def take(self, *, timed):
+    def take(self, *, timed, jobs):
+        mine = [timed] * min(jobs, self._jobs)
         with self._changed:
             self._changed.wait_for(
-                lambda: len(self._running) < self._jobs and (not timed) not in self._running
+                lambda: len(self._running + mine) <= self._jobs and (not timed) not in self._running
             )
-            self._running.append(timed)
+            self._running += mine
         try:
             yield
         finally:
             with self._changed:
-                self._running.pop()
+                del self._running[: len(mine)]
                 self._changed.notify_all()
 
 
@@ -87,12 +89,12 @@ class Race:
     def config(self, seed):
         return load_config(self.path, [*self.settings, f"train.seed={seed}"])
 
-    def once(self, terms, run, *, timed):
+    def once(self, terms, run, *, timed, jobs=1):
         """What is not timed is the same on every fleet that trains this model."""
         terms = (self.name if timed else self.path.stem, *terms)
 
         def in_turn():
-            with self.turns.take(timed=timed):
+            with self.turns.take(timed=timed, jobs=jobs):
                 result = run()
             print(*terms, result, file=sys.stderr, flush=True)
             return result
@@ -115,7 +117,7 @@ class Race:
         batches, config = self.batches(split), self.config(seed).changed(train={"rounds": steps})
         emulated = {"sleeps": timed and self.sleeps, "links": timed}
         run = partial(heat, self.fleet, config, RIVALS[name].trainer, setting, batches, **emulated)
-        return self.once((name, setting, batches, seed, steps), run, timed=timed)
+        return self.once((name, setting, batches, seed, steps), run, timed=timed, jobs=RIVALS[name].jobs)
 
     def rival(self, name, setting, split, seed):
         """Where all exchanges take equally long, a few are timed, and a run at full speed gives the loss."""
@@ -141,16 +143,17 @@ class Race:
             with self._plain_loop_lock:
                 return plain_loop(config_json, steps)
 
-        return self.once(
-            ("alone", json.loads(config_json)["train"]["seed"], steps), run, timed=not self.sleeps
-        )
+        return self.once(("alone", json.loads(config_json)["train"]["seed"], steps), run, timed=False)
+
+    def _core_speed(self):
+        """Samples a second of the plain loop, with the machine to itself."""
+        config, steps = self.config(0), 2 * TIMED_STEPS
+        result = self.once(("alone", 0, steps), partial(plain_loop, config.to_json(), steps), timed=True)
+        return steps * config.train.batch_size / result["seconds"]
 
     def measured(self, result, seed):
-        config, speeds = self.config(seed), mean_speeds(self.fleet)
-        if not self.sleeps:  # every device is one core, as the plain loop's was
-            steps = round(0.85 * config.train.rounds)
-            seconds = self._plain_loop(config.to_json(), steps)["seconds"]
-            speeds = [steps * config.train.batch_size / seconds] * len(speeds)
+        config = self.config(seed)
+        speeds = mean_speeds(self.fleet) if self.sleeps else [self._core_speed()] * len(self.fleet.machines())
         gain, limit = speedup(speeds, config, result["loss"], result["seconds"], self._plain_loop)
         worth = plain_steps(config, result["loss"], self._plain_loop) / config.train.rounds
         return result | {"speedup": gain, "limit": limit, "worth_of_a_step": worth}
