@@ -11,6 +11,8 @@ from hivemind.compression import Float16Compression
 from race_gloo import mean_change
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
+AVERAGING_TIMEOUT = 10  # seconds; by default a peer waits for a minute when an average hangs
+
 
 def _join(rank):
     first = Path(rank.folder, "first-peer")
@@ -33,6 +35,7 @@ def local_updates(rank, epoch_batches, matchmaking_seconds):
         target_batch_size=epoch_batches * train.batch_size,
         use_local_updates=True,
         matchmaking_time=matchmaking_seconds,
+        averaging_timeout=AVERAGING_TIMEOUT,
         state_averaging_compression=Float16Compression(),
         load_state_compression=Float16Compression(),
         averager_opts={"request_timeout": matchmaking_seconds / 2, "target_group_size": len(rank.batches)},
