@@ -94,6 +94,9 @@ class Service(MasterServicer):
         try:
             hello = await self._hello(context)
             name = hello.name
+            # Otherwise the first write carries them. A refusal during that write would send them again,
+            # which fails inside gRPC and leaves the call open for ever.
+            await context.send_initial_metadata(())
             if self._farewell is not None:
                 await context.write(pb.FromMaster(finish=self._farewell))
                 self._heard_the_end(name)

@@ -166,6 +166,13 @@ def test_bytes_that_are_no_message_and_a_description_that_is_no_json(master):
         assert "unreadable" in puppet.refusal()[1]
 
 
+def test_a_refusal_that_crosses_the_welcome_still_ends_the_call(master):
+    for _ in range(1000):
+        with Puppet(master.address) as puppet:
+            puppet.send(ready=pb.Ready(error="no such folder"))
+            assert "no such folder" in puppet.refusal()[1]
+
+
 def test_callers_that_never_finish_joining_are_limited_and_sent_away(master):
     with contextlib.ExitStack() as stack:
         host, port = master.address.split(":")
