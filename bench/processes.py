@@ -33,7 +33,8 @@ def memory(process: subprocess.Popen[bytes], field: str) -> float:
 
 
 class Run:
-    def __init__(self) -> None:
+    def __init__(self, threads: int = 1) -> None:
+        self.threads = threads  # of each process
         self._scratch = tempfile.TemporaryDirectory(prefix="gradcode-bench-")
         self.folder = Path(self._scratch.name)
         self.address = free_address()
@@ -53,7 +54,7 @@ class Run:
     ) -> subprocess.Popen[bytes]:
         environment = {
             **os.environ,
-            "OMP_NUM_THREADS": "1",
+            "OMP_NUM_THREADS": str(self.threads),
             "PYTHONPATH": f"{TESTS}{os.pathsep}{BENCH}",
             **(env or {}),
         }

@@ -9,7 +9,6 @@ import json
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from statistics import fmean
@@ -20,6 +19,7 @@ from fleet_measure import mean_speeds, plain_loop, plain_steps, speedup
 from fleet_service import REAL, fleet_named, serve
 from race_heat import heat
 from race_journal import Journal
+from race_turns import Turns
 
 from gradcode.rounds.scheduler.loads import whole_batches
 from gradcode.training.config_file import load_config
@@ -35,9 +35,7 @@ class Rival(NamedTuple):
 
     trainer: str
     choices: dict[str, list]
-    in_step: bool = (
-        True  # whether its ranks exchange at fixed steps, so that its loss does not depend on time
-    )
+    in_step: bool = True  # its ranks exchange at fixed steps, so its loss does not depend on time
     jobs: int = 1  # how many a heat counts as, for the processor time that it takes
 
 
@@ -51,28 +49,6 @@ RIVALS = {
     "torchft": Rival("race_torchft:diloco", DILOCO | {"overlap": [0, 0.3]}),
     "hivemind": Rival("race_hivemind:local_updates", HIVEMIND, in_step=False, jobs=3),
 }
-
-
-class Turns:
-    """A limit on the runs at a time, which also keeps those that are timed apart from those that are not."""
-
-    def __init__(self, jobs):
-        self._jobs, self._running, self._changed = jobs, [], threading.Condition()
-
-    @contextmanager
-    def take(self, *, timed, jobs):
-        mine = [timed] * min(jobs, self._jobs)
-        with self._changed:
-            self._changed.wait_for(
-                lambda: len(self._running + mine) <= self._jobs and (not timed) not in self._running
-            )
-            self._running += mine
-        try:
-            yield
-        finally:
-            with self._changed:
-                del self._running[: len(mine)]
-                self._changed.notify_all()
 
 
 class Race:

@@ -30,18 +30,6 @@ WARM_UP = 6  # rounds
 MIN_ROUNDS = 3  # that are measured
 
 
-class ThreadedRun(Run):
-    """A run whose master may use several threads. Other benchmarks hold each process to one."""
-
-    def __init__(self, threads: int) -> None:
-        super().__init__()
-        self.threads = threads
-
-    def _start(self, log, program, *arguments, env=None):
-        env = {"OMP_NUM_THREADS": str(self.threads), **(env or {})}
-        return super()._start(log, program, *arguments, env=env)
-
-
 class Lightweight:
     """Stands in for the arithmetic under the real worker's connection code."""
 
@@ -94,7 +82,7 @@ async def measure(count: int, size: int, uploads: int, threads: int) -> dict:
         "coding.bits=3",
         "coding.downlink_bits=3",
     ]
-    with ThreadedRun(threads) as run:
+    with Run(threads) as run:
         master = run.master(
             *settings, f"cluster.min_workers={count}", "cluster.deadline=120", "train.lr=1e-6"
         )
