@@ -9,12 +9,14 @@ import traceback
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from types import FrameType
 from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
 
 from ..common.errors import InputError, RunError, describe
 from ..common.text import suggestion
+from .arguments import command_line
 from .task import Task
 
 BUILT_IN = {
@@ -31,22 +33,45 @@ def is_built_in(name: str) -> bool:
 
 def explain(error: BaseException) -> str:
     """The exception, and the last line of the user's own code that it passed through."""
+    return describe(error) + _place(error)
+
+
+def _place(error: BaseException) -> str:
     libraries = ("site-packages", "<frozen", os.path.dirname(os.__file__))
     place = ""
     for frame, line in traceback.walk_tb(error.__traceback__):
         path, ours = frame.f_code.co_filename, str(frame.f_globals.get("__name__")).startswith("gradcode.")
         if not ours and not any(library in path for library in libraries):
             place = f" ({Path(path).name}, line {line})"
-    return describe(error) + place
+    return place
+
+
+def _explain_exit(stop: SystemExit, frames: list[FrameType]) -> str:
+    """What ended the program, where, and the way out."""
+    if any(frame.f_globals.get("__name__") == "argparse" for frame in frames):
+        return (
+            f"its argument parser exited{_place(stop)}. A task gets no flags: give every flag a default, "
+            "or make it an argument of the constructor and a key under [task]."
+        )
+    advice = "A task must not end the program."
+    if any(frame.f_code.co_name == "<module>" for frame in frames):
+        advice = 'Put what only the script should do under `if __name__ == "__main__":`.'
+    return f"it called sys.exit({'' if stop.code is None else repr(stop.code)}){_place(stop)}. {advice}"
 
 
 @contextmanager
 def users_code(what: str) -> Iterator[None]:
-    """Turn an exception from the user's task, while it is being set up, into an InputError."""
+    """Run part of the user's task. It sees no flags, and an exception or an exit becomes an InputError."""
     try:
-        yield
+        with command_line.without_flags():
+            yield
     except (InputError, RunError):
         raise
+    except SystemExit as stop:
+        frames = [frame for frame, _ in traceback.walk_tb(stop.__traceback__)]
+        if str(frames[-1].f_globals.get("__name__")).startswith("gradcode."):
+            raise  # our own signal handler interrupted the task
+        raise InputError(f"{what} failed: {_explain_exit(stop, frames)}") from stop
     except Exception as error:
         raise InputError(f"{what} failed: {explain(error)}") from error
 
