@@ -10,6 +10,7 @@ from urllib.parse import unquote
 from ...common.errors import InputError
 from ..data import VALIDATION_NAMES, canonical, entries, split_named, walk
 from ..findings import Findings
+from .parsing import annotation_kinds
 
 OTHER_JSON_PREFIXES = ("captions", "person_keypoints", "panoptic", "stuff", "image_info", "notes.json")
 
@@ -33,6 +34,7 @@ def find_annotations(
                 by_split.setdefault(split_named(name), []).append(path)
 
     def only(found: list[Path], key: str) -> Path | None:
+        found = _for_detection(found) if len(found) > 1 else found
         if len(found) > 1:
             names = ", ".join(str(path.relative_to(root)) for path in found[:5])
             raise InputError(
@@ -49,6 +51,21 @@ def find_annotations(
     for path in [] if given else by_split.get("", []):
         findings.note("JSON files of no known split, left out", str(path), advice="See task.val_annotations.")
     return train, val
+
+
+def _for_detection(paths: list[Path]) -> list[Path]:
+    """Of one split's files, those that may be meant. Datumaro writes a file for each kind of annotation.
+
+    The content decides, since other tools put their boxes in a labels.json. Keypoints come with boxes, but
+    only for some objects, so such a file yields to one that is named for instances.
+    """
+    instances = [path for path in paths if "instances" in path.stem.lower()]
+
+    def may_be_meant(path: Path) -> bool:
+        kinds = annotation_kinds(path)
+        return bool(kinds & {"bbox", "segmentation"}) and not (instances and "keypoints" in kinds)
+
+    return [path for path in paths if path in instances or may_be_meant(path)] or paths
 
 
 def _relative(name: str) -> str | None:

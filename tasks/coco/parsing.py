@@ -97,6 +97,18 @@ def parse(path: Path, findings: Findings) -> CocoFile:
             gc.enable()
 
 
+def annotation_kinds(path: Path) -> set[str]:
+    """Which of "bbox", "segmentation" and "keypoints" some annotation in the file has."""
+    kinds: set[str] = set()
+
+    def note(item: dict[str, Any]) -> None:  # returns nothing, so that no object is kept
+        if "image_id" in item:
+            kinds.update(key for key in ("bbox", "segmentation", "keypoints") if item.get(key))
+
+    read_json(path, note)
+    return kinds
+
+
 def _items(path: Path, content: dict[str, Any], key: str) -> list[dict[str, Any]]:
     items = content.get(key) or []
     if not isinstance(items, list) or not all(isinstance(item, dict) for item in items):

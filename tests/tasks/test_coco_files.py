@@ -214,6 +214,55 @@ def test_the_root_alone_is_enough(tmp_path, splits):
     assert_boxes_hold_their_colour(task, [task.train[0], task.val[0]])
 
 
+def labels_only(content):
+    labels = [{key: a[key] for key in ("id", "image_id", "category_id")} for a in content["annotations"]]
+    return {**content, "annotations": labels}
+
+
+def keypoints_only(content):
+    return {**content, "annotations": [{**content["annotations"][0], "keypoints": [9, 9, 2]}]}
+
+
+@pytest.mark.parametrize(
+    ("boxes", "others"),
+    [
+        ("instances", {"labels": labels_only, "person_keypoints": keypoints_only}),
+        ("instances", {"keypoints": keypoints_only, "counts": lambda content: [1, 2]}),
+        ("labels", {"tags": labels_only}),
+    ],
+)
+def test_files_of_other_annotations_do_not_make_a_folder_ambiguous(tmp_path, boxes, others):
+    for seed, split in enumerate(("train", "val")):
+        content = squares(tmp_path / "images" / split, seed=seed)
+        write_json(tmp_path / f"annotations/{boxes}_{split}.json", content)
+    alone = meaning(load(tmp_path))
+    for split in ("train", "val"):
+        for kind, change in others.items():
+            write_json(tmp_path / f"annotations/{kind}_{split}.json", change(content))
+    task = load(tmp_path)
+    assert (meaning(task), problems(task)) == (alone, "")
+
+
+def test_two_files_with_boxes_stay_ambiguous(tmp_path):
+    content = squares(tmp_path / "images/train")
+    write_json(tmp_path / "annotations/instances_train.json", content)
+    write_json(tmp_path / "annotations/labels_train.json", content)
+    write_json(tmp_path / "annotations/tags_train.json", labels_only(content))
+    with pytest.raises(InputError, match=r"files \(\S*instances_train.json, \S*labels_train.json\)"):
+        load(tmp_path)
+
+
+@pytest.mark.parametrize("name", ["instances_train.json", "train.json"])
+def test_damaged_json_is_refused_with_its_place_and_no_other_file_stands_in(tmp_path, name):
+    content = squares(tmp_path / "images/train")
+    write_json(tmp_path / "keypoints_train.json", keypoints_only(content))
+    lines = json.dumps(content, indent=2).splitlines()
+    lines[20] = "    ?" + lines[20]
+    (tmp_path / name).write_text("\n".join(lines))
+    with pytest.raises(InputError, match=rf"/{name}: not valid JSON: [^.]*line 21,? column 5[^.]*\.$"):
+        load(tmp_path)
+
+
 def test_explicit_paths_serve_for_any_other_layout(tmp_path):
     write_json(tmp_path / "a/x.json", squares(tmp_path / "p/q"))
     write_json(tmp_path / "a/y.json", squares(tmp_path / "r", count=4, seed=1))
