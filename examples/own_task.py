@@ -37,5 +37,6 @@ class ConvDigits(Task):
         return nn.functional.cross_entropy(model(images), labels)
 
     def evaluate(self, model):
-        images, labels = self.test_set[:]
+        device = next(model.parameters()).device
+        images, labels = (part.to(device) for part in self.test_set[:])
         return {"accuracy": (model(images).argmax(1) == labels).float().mean()}

@@ -13,6 +13,7 @@ from ..common.fields import Count, Fraction, Word
 from .data import locate, locate_root, readable_batches
 from .findings import CheckedTask, Findings
 from .labelled_images import ImageFiles, folder_splits, idx_splits
+from .pooling import AdaptiveMaxPool
 from .weights import download_weights, load_matching, read_weights
 
 TORCHVISION_MODELS = {"mobilenet_v3": "mobilenet_v3_large", "resnet50": "resnet50"}
@@ -70,7 +71,7 @@ class Classification(CheckedTask):
             return nn.Sequential(nn.Flatten(), *layers, nn.Linear(sizes[-1], len(self.classes)))
         return nn.Sequential(
             *(nn.Conv2d(channels, 16, 3, padding=1), nn.ReLU(), nn.MaxPool2d(2, ceil_mode=True)),
-            *(nn.Conv2d(16, 32, 3, padding=1), nn.ReLU(), nn.AdaptiveMaxPool2d(7), nn.Flatten()),
+            *(nn.Conv2d(16, 32, 3, padding=1), nn.ReLU(), AdaptiveMaxPool(7), nn.Flatten()),
             *(nn.Linear(32 * 7 * 7, 128), nn.ReLU(), nn.Linear(128, len(self.classes))),
         )
 
@@ -78,11 +79,13 @@ class Classification(CheckedTask):
         if not self.weights:
             return
         if self.weights.lower() != "imagenet":
-            load_matching(model, read_weights(locate(self.weights, "weights", self.root)), self.weights)
+            tensors = read_weights(locate(self.weights, "weights", self.root))
         elif self.large:
-            load_matching(model, download_weights(WEIGHTS[self.kind]), WEIGHTS[self.kind])
+            tensors = download_weights(WEIGHTS[self.kind])
         else:
             raise InputError(f'task.weights is "imagenet", and there are none for the model "{self.kind}".')
+        last_layer = [name for name, layer in model.named_modules() if isinstance(layer, nn.Linear)][-1]
+        load_matching(model, tensors, f'task.weights "{self.weights}"', head=(f"{last_layer}.",))
 
     def collate(self, samples: Any) -> Any:
         return samples if isinstance(samples, tuple) else super().collate(samples)

@@ -38,6 +38,7 @@ class Digits(Task):
         return nn.functional.cross_entropy(model(images), labels)
 
     def evaluate(self, model: nn.Module) -> dict[str, float | None]:
-        images, labels = self.held_out
-        accuracy = (model(images).argmax(dim=1) == labels).double().mean()
-        return {"accuracy": float(accuracy), "loss": float(self.loss(model, self.held_out))}
+        device = next(model.parameters()).device
+        images, labels = (part.to(device) for part in self.held_out)
+        correct = int((model(images).argmax(dim=1) == labels).sum())
+        return {"accuracy": correct / len(labels), "loss": float(self.loss(model, (images, labels)))}

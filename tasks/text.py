@@ -111,11 +111,9 @@ class Text(CheckedTask):
             if not name.endswith((".attn.bias", ".attn.masked_bias"))  # masks, which old versions saved
         }
         embedding = tensors.get("transformer.wte.weight", tensors.get("lm_head.weight"))
-        if embedding is not None:  # the two are tied, so a file may hold only one
+        if embedding is not None and self.config.tie_word_embeddings:  # then a file may hold only one
             tensors = {"transformer.wte.weight": embedding, "lm_head.weight": embedding} | tensors
-        fresh = load_matching(model, tensors, str(folder))
-        if fresh:
-            raise InputError(f'task.checkpoint {folder} lacks {len(fresh)} tensors, such as "{fresh[0]}".')
+        load_matching(model, tensors, f"task.checkpoint {folder}", target="the model in its config.json")
 
     def loss(self, model: nn.Module, batch: torch.Tensor) -> torch.Tensor:
         logits = model(input_ids=batch[:, :-1]).logits

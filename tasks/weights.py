@@ -1,7 +1,9 @@
 """Load starting weights, from a local file or torchvision's download. Only the master does this."""
 
+import hashlib
 import logging
 import pickle
+import re
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -14,6 +16,7 @@ from ..common.errors import InputError, describe
 log = logging.getLogger(__name__)
 
 Tensors = dict[str, torch.Tensor]
+Shapes = dict[str, list[int]]
 
 
 def read_weights(path: Path) -> Tensors:
@@ -51,20 +54,76 @@ def download_weights(name: str) -> Tensors:
         ) from None
 
 
-def load_matching(model: nn.Module, tensors: Tensors, source: str) -> list[str]:
-    """Load what fits by name and shape, and return what stays as it was: a head for other classes, say."""
-    shapes = {name: t.shape for name, t in model.state_dict().items() if "num_batches_tracked" not in name}
-    offered = [name for name in tensors if "num_batches_tracked" not in name]
-    unknown = [name for name in offered if name not in shapes]
-    fitting = {name: tensors[name] for name in offered if shapes.get(name) == tensors[name].shape}
-    if len(fitting) <= len(offered) / 2 or len(unknown) > len(offered) / 10:
-        example = f', such as "{(unknown or sorted(set(offered) - fitting.keys()))[0]}"' if offered else ""
-        misfits = f"{len(offered) - len(fitting)} of its {len(offered)} tensors do not fit"
-        raise InputError(f"{source} is not for this task.model: {misfits}{example}.")
-    model.load_state_dict(fitting, strict=False)
-    fresh = [name for name in shapes if name not in fitting]
+def is_copy_of(path: Path, name: str) -> bool:
+    """Whether the file is that download of torchvision's, whose name ends with the start of its SHA-256."""
+    from torchvision.models import get_weight
+
+    stem = Path(get_weight(name).url).stem
+    if path.stem == stem:  # it may have been converted to safetensors
+        return True
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest().startswith(stem.rpartition("-")[2])
+
+
+def load_matching(
+    model: nn.Module,
+    tensors: Tensors,
+    source: str,
+    head: tuple[str, ...] = (),
+    target: str = "this task.model",
+) -> list[str]:
+    """Load by name, and return what stays fresh. Only names that start with one of `head` may."""
+    wanted, offered = _shapes(model.state_dict()), _shapes(tensors)
+    fresh = [name for name in wanted if offered.get(name) != wanted[name]]
+    unknown = [name for name in offered if name not in wanted]
+    cause = _why_unfit(wanted, offered, head)
+    if cause:
+        counts = f"it fills {len(wanted) - len(fresh)} of the model's {len(wanted)} tensors"
+        raise InputError(f"{source} is not for {target}: {counts}. {cause}")
+    model.load_state_dict({name: tensors[name] for name in wanted.keys() - fresh}, strict=False)
     rest = f"; {len(fresh)} start fresh, from {fresh[0]} on" if fresh else ""
-    log.info("loaded %d tensors from %s%s", len(fitting), source, rest)
+    log.info("loaded %d tensors from %s%s", len(wanted) - len(fresh), source, rest)
     if unknown:
         log.warning('%s has %d tensors that the model lacks, such as "%s"', source, len(unknown), unknown[0])
     return fresh
+
+
+def _shapes(tensors: Tensors) -> Shapes:
+    return {name: list(t.shape) for name, t in tensors.items() if not name.endswith("num_batches_tracked")}
+
+
+def _why_unfit(wanted: Shapes, offered: Shapes, head: tuple[str, ...]) -> str | None:
+    """The likely cause with an example, or None if the tensors fill all of the model but its head."""
+    body = [name for name in wanted if not name.startswith(head)]
+    missing = [name for name in body if name not in offered]
+    resized = [name for name in body if name in offered and offered[name] != wanted[name]]
+    unknown = [name for name in offered if name not in wanted]
+    layer_kinds = set(map(_without_numbers, wanted))
+    more_layers = [name for name in unknown if _without_numbers(name) in layer_kinds]
+
+    if not offered:
+        return "It holds no tensors by name. Save the model's state_dict() alone."
+    if len(unknown) == len(offered):
+        first = next(iter(wanted))
+        prefix = next((name.removesuffix(first) for name in unknown if name.endswith(f".{first}")), None)
+        if prefix:
+            return f'Its names start with "{prefix}", likely from a wrapper. Save the model inside it.'
+        return f'It is likely of another kind of model: it has "{unknown[0]}", and the model "{first}".'
+    if resized:
+        name = resized[0]
+        shapes = f'"{name}" is {offered[name]} there and {wanted[name]} here'
+        return f"It is likely of a model of another size, or for other inputs: {shapes}."
+    if missing and unknown:
+        return f'It is likely of a related model: it lacks "{missing[0]}", and has "{unknown[0]}".'
+    if missing:
+        lack = f'it lacks {len(missing)} tensors, such as "{missing[0]}"'
+        return f"It is likely of a model with fewer layers, or was saved in part: {lack}."
+    if more_layers or len(unknown) > len(offered) / 10:  # a few may be another head, such as one for masks
+        return f'It is likely of a model with more layers: it also has "{(more_layers or unknown)[0]}".'
+    if all(offered.get(name) != shape for name, shape in wanted.items()):
+        return "It is likely for other classes, and this model is nothing but a head."
+    return None
+
+
+def _without_numbers(name: str) -> str:
+    return re.sub(r"\d+", "", name)

@@ -1,15 +1,15 @@
 """torchvision's detectors, built the same way whatever weights they will get."""
 
-import re
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
+import torch
 from torch import nn
+from torch.utils._pytree import tree_map_only
 from torchvision.models import get_model
 from torchvision.ops import FrozenBatchNorm2d
 
 from ...common.fields import Word
-from ..weights import Tensors
 
 Name = Annotated[Literal["ssdlite", "fasterrcnn_mobilenet", "fasterrcnn_resnet50"], Word]
 
@@ -35,6 +35,9 @@ DETECTORS = {
         "fasterrcnn_resnet50_fpn", "FasterRCNN_ResNet50_FPN_Weights.COCO_V1", "ResNet50_Weights.IMAGENET1K_V1"
     ),
 }
+# torchvision gives anchors, proposals and even the true boxes the type of these parts' outputs. In bfloat16,
+# coordinates above 512 are 4 pixels apart, so a small box loses its width and the loss takes the log of 0.
+FLOAT32_OUTPUTS = ("backbone", "head", "rpn.head", "roi_heads.box_predictor")
 
 
 def build_detector(name: str, classes: int, image_size: int | None, frozen_norm: bool) -> nn.Module:
@@ -52,29 +55,11 @@ def build_detector(name: str, classes: int, image_size: int | None, frozen_norm:
         for key, child in parent.named_children():
             if isinstance(child, nn.BatchNorm2d):
                 setattr(parent, key, FrozenBatchNorm2d(child.num_features, child.eps))
+    for key, part in model.named_modules():
+        if key in FLOAT32_OUTPUTS:
+            part.register_forward_hook(_as_float32)
     return model
 
 
-def as_detector_weights(name: str, tensors: Tensors) -> Tensors:
-    """Rename a classifier's or an older detector's weights to the names of this detector's layers."""
-    if any(key.startswith("backbone.") for key in tensors):
-        return {_current_name(key): value for key, value in tensors.items()}
-    head = ("classifier.", "fc.")
-    return {_backbone_name(name, key): value for key, value in tensors.items() if not key.startswith(head)}
-
-
-def _current_name(key: str) -> str:
-    """torchvision's own COCO files are older than its renaming of these layers."""
-    key = re.sub(r"(fpn\.(?:inner|layer)_blocks\.\d+)\.(weight|bias)$", r"\1.0.\2", key)
-    return re.sub(r"^rpn\.head\.conv\.(weight|bias)$", r"rpn.head.conv.0.0.\1", key)
-
-
-def _backbone_name(name: str, key: str) -> str:
-    match = re.fullmatch(r"features\.(\d+)\.(.*)", key)
-    if name != "ssdlite" or not match:
-        return f"backbone.body.{key.removeprefix('features.')}"
-    # SSDlite cuts MobileNet in two inside block 13, after that block's first layer.
-    block, rest = int(match[1]), match[2]
-    if block < 13 or (rest.startswith("block.0.") and block == 13):
-        return f"backbone.features.0.{block}.{rest.removeprefix('block.0.') if block == 13 else rest}"
-    return f"backbone.features.1.{block - 13}.{rest.removeprefix('block.') if block == 13 else rest}"
+def _as_float32(module: nn.Module, inputs: Any, outputs: Any) -> Any:
+    return tree_map_only(torch.Tensor, torch.Tensor.float, outputs)

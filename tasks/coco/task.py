@@ -10,10 +10,10 @@ from ...common.errors import InputError
 from ...common.fields import Count, Fraction, Word
 from ..data import hold_out, locate, locate_root, readable_batches
 from ..findings import CheckedTask, Findings
-from ..weights import download_weights, load_matching, read_weights
-from .detectors import DETECTORS, Name, as_detector_weights, build_detector
+from .detectors import Name, build_detector
 from .layouts import find_annotations, find_image_folder
 from .parsing import CocoFile, parse
+from .pretrained import load_pretrained
 from .samples import Augmentation, Samples, Target
 from .scoring import score
 from .split import Split, build_split, classes_of, labels_for
@@ -110,14 +110,8 @@ class Coco(CheckedTask):
         return build_detector(classes=len(self.classes), **self.findings.facts["detector"])
 
     def initialize(self, model: nn.Module) -> None:
-        if not self.weights:
-            return
-        name = self.findings.facts["detector"]["name"]
-        if self.weights.lower() in ("coco", "imagenet"):
-            tensors = download_weights(getattr(DETECTORS[name], self.weights.lower()))
-        else:
-            tensors = read_weights(locate(self.weights, "weights", self.root))
-        load_matching(model, as_detector_weights(name, tensors), f'task.weights "{self.weights}"')
+        if self.weights:
+            load_pretrained(model, self.findings.facts["detector"]["name"], self.weights, self.root)
 
     def collate(self, samples: list[Any]) -> tuple[list[torch.Tensor], list[Target]]:
         return [image for image, _ in samples], [target for _, target in samples]

@@ -1,6 +1,7 @@
 """Starting weights change values, never the architecture."""
 
 import argparse
+import hashlib
 import re
 
 import pytest
@@ -11,6 +12,7 @@ from torchvision import models
 
 from gradcode.common.errors import InputError
 from gradcode.tasks.loading import load_task
+from gradcode.tasks.weights import is_copy_of, load_matching
 
 
 def initialized(name, **options):
@@ -87,3 +89,81 @@ def test_weights_that_do_not_fit_are_refused(tmp_path, write, message):
         initialized(
             "classification", root=str(class_folders(tmp_path / "data")), weights=str(tmp_path / "start")
         )
+
+
+def shaped_like(build):
+    """A state dict that takes no time to make and no room to save."""
+    with torch.device("meta"):
+        return {name: torch.zeros(()).expand(t.shape) for name, t in build().state_dict().items()}
+
+
+def without(tensors, part):
+    return {name: tensor for name, tensor in tensors.items() if part not in name}
+
+
+@pytest.mark.parametrize(
+    ("task", "options", "tensors", "cause"),
+    [
+        ("classification", {"model": "resnet50"}, lambda own: shaped_like(models.resnet18), "another size"),
+        ("classification", {"model": "resnet50"}, lambda own: shaped_like(models.resnet101), "more layers"),
+        ("classification", {}, lambda own: without(own, "3."), 'fewer layers.*"3.weight"'),
+        ("classification", {}, lambda own: {f"net.{k}": v for k, v in own.items()}, 'start with "net."'),
+        ("classification", {}, lambda own: own | {"0.weight": torch.ones(16, 1, 3, 3)}, "other inputs"),
+        ("coco", {"model": "fasterrcnn_resnet50"}, lambda own: shaped_like(models.resnet18), "another size"),
+        ("coco", {"model": "fasterrcnn_mobilenet"}, lambda own: without(own, "rpn."), 'in part.*"rpn.head'),
+        ("coco", {"model": "fasterrcnn_mobilenet"}, lambda own: {"w": torch.ones(1)}, 'kind.*has "w"'),
+    ],
+)
+def test_only_a_head_may_start_fresh(tmp_path, task, options, tensors, cause):
+    root = (coco_root if task == "coco" else class_folders)(tmp_path / "data")
+    task = load_task(task, {"root": str(root), "weights": str(tmp_path / "start.pth"), **options})
+    torch.save(tensors(shaped_like(task.model)), tmp_path / "start.pth")
+    with torch.device("meta"):
+        model = task.model()
+    with pytest.raises(InputError, match=rf"start\.pth.* is not for this task\.model.*{cause}"):
+        task.initialize(model)
+
+
+def test_one_block_too_many_is_refused_and_another_head_is_not():
+    model = torch.nn.Sequential(*(torch.nn.Linear(1, 1) for _ in range(20)))
+    with pytest.raises(InputError, match=r'more layers: it also has "20\.weight"'):
+        load_matching(model, model.state_dict() | {"20.weight": torch.ones(1, 1)}, "the file")
+    assert load_matching(model, model.state_dict() | {"masks.weight": torch.ones(1)}, "the file") == []
+
+
+@pytest.mark.parametrize("kind", ["mlp", "cnn", "mobilenet_v3"])
+def test_weights_for_other_classes_fill_all_but_the_last_layer(tmp_path, kind):
+    options = {"root": str(class_folders(tmp_path / "data")), "model": kind, "hidden": [8]}
+    *body, weight, bias = initialized("classification", **options).state_dict().items()
+    head = {weight[0]: torch.ones(5, weight[1].shape[1]), bias[0]: torch.ones(5)}
+    torch.save(dict(body) | head, tmp_path / "start.pth")
+    state = initialized("classification", **options, weights=str(tmp_path / "start.pth")).state_dict()
+    torch.testing.assert_close(without(without(state, weight[0]), bias[0]), dict(body), atol=0, rtol=0)
+
+
+@torch.no_grad()
+def test_coco_weights_for_resnet_50_give_torchvisions_own_outputs(tmp_path, monkeypatch):
+    weights = models.get_weight("FasterRCNN_ResNet50_FPN_Weights.COCO_V1")
+    state = models.detection.fasterrcnn_resnet50_fpn(weights_backbone=None).state_dict()
+    state["backbone.body.bn1.running_var"].copy_(torch.logspace(-14, 0, 64))  # so that epsilon matters
+    state["backbone.body.bn1.weight"].copy_(torch.logspace(-7, 0, 64))
+    monkeypatch.setattr(type(weights), "get_state_dict", lambda *_, **__: state)
+    image = torch.rand(1, 3, 32, 32)
+    expected = models.detection.fasterrcnn_resnet50_fpn(weights=weights).eval().backbone(image)["0"]
+
+    task = load_task(
+        "coco", {"root": str(coco_root(tmp_path)), "model": "fasterrcnn_resnet50", "weights": "coco"}
+    )
+    masters, workers = task.model(), task.model().eval()
+    task.initialize(masters)
+    workers.load_state_dict(masters.state_dict())
+    assert (workers.backbone(image)["0"] - expected).norm() < 1e-5 * expected.norm()
+
+
+def test_a_copy_of_a_download_is_known_by_its_content_or_its_name(tmp_path, monkeypatch):
+    stem = f"net-{hashlib.sha256(b'weights').hexdigest()[:8]}"
+    monkeypatch.setattr(models, "get_weight", lambda name: argparse.Namespace(url=f"models/{stem}.pth"))
+    files = {"renamed.pth": b"weights", f"{stem}.safetensors": b"converted", "net.pth": b"trained further"}
+    for name, content in files.items():
+        (tmp_path / name).write_bytes(content)
+    assert [is_copy_of(tmp_path / name, "any") for name in files] == [True, True, False]
