@@ -12,7 +12,10 @@ from ..data import VALIDATION_NAMES, canonical, entries, split_named, walk
 from ..findings import Findings
 from .parsing import annotation_kinds
 
-OTHER_JSON_PREFIXES = ("captions", "person_keypoints", "panoptic", "stuff", "image_info", "notes.json")
+OTHER_JSON_PREFIXES = (
+    *("captions", "person_keypoints", "panoptic", "stuff", "image_info"),
+    *("notes.json", "dataset_meta.json"),
+)
 
 
 def _split_of(path: Path) -> str:

@@ -236,6 +236,7 @@ def test_files_of_other_annotations_do_not_make_a_folder_ambiguous(tmp_path, box
         content = squares(tmp_path / "images" / split, seed=seed)
         write_json(tmp_path / f"annotations/{boxes}_{split}.json", content)
     alone = meaning(load(tmp_path))
+    write_json(tmp_path / "dataset_meta.json", {"labels": list(NAMES.values())})
     for split in ("train", "val"):
         for kind, change in others.items():
             write_json(tmp_path / f"annotations/{kind}_{split}.json", change(content))
