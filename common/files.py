@@ -21,9 +21,10 @@ def read_text(path: Path, label: str | None = None) -> str:
     try:
         text = raw.decode(_encoding(raw))
     except UnicodeDecodeError as error:
-        line = raw[: error.start].count(b"\n") + 1
+        lines = raw[: error.start].decode(_encoding(raw), "replace").removeprefix("\ufeff").split("\n")
         raise InputError(
-            f"{label or path}: line {line} is not valid {error.encoding}. Save it as UTF-8."
+            f"{label or path}: line {len(lines)} is not valid {error.encoding}, at column "
+            f"{len(lines[-1]) + 1}. If it is in another encoding, save it as UTF-8."
         ) from None
     return text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 

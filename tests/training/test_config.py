@@ -96,7 +96,7 @@ def test_workers_read_back_the_same_config(tmp_path):
         ("[coding]\nbucket = 512", 'coding.bucket is for the codec "qsgd"'),
         ("[train]\ntwo_track = 1", 'train.two_track is for "adam"'),
         ("[task]\nsince = 2020-01-01", "task.since"),
-        (CLEAN.encode("cp1252"), "line 1 is not valid utf-8. Save it as UTF-8."),
+        (CLEAN.encode("cp1252"), "line 1 is not valid utf-8, at column"),
     ],
 )
 def test_a_fault_gives_one_line_that_names_the_file_and_the_key(tmp_path, content, message):
