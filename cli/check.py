@@ -1,11 +1,8 @@
-"""`gc-master check`: read the config and the data, and run one batch, before anyone starts a cluster."""
+"""`gc-master check`: read the config and the data, and rehearse training, before anyone starts a cluster."""
 
 import contextlib
 import json
-import math
 import sys
-import time
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -17,11 +14,8 @@ from ..common.text import duration, printable
 from .flags import Json, Overrides
 
 if TYPE_CHECKING:
-    from ..tasks import Task
     from ..tasks.findings import Findings
-    from ..training.config import Config
 
-MAX_TRIAL_BATCH = 4
 MAX_LISTED = 20
 
 
@@ -31,18 +25,19 @@ def check_command(
     as_json: Json = False,
     quick: Annotated[bool, Option("--quick", help="Do not open every image.")] = False,
 ) -> None:
-    """Read the config and the data, run one batch, and report counts and every problem. Trains nothing."""
+    """Read the config and the data, compare some steps with a plain loop, and report every problem."""
     from ..training.config_file import load_config
 
     settings = load_config(config, overrides or [])
     from ..tasks.findings import CheckedTask, findings_of
     from ..tasks.loading import load_task
+    from .check_training import try_training
 
     start_logging()
     with contextlib.redirect_stdout(sys.stderr):  # whatever the task prints is no part of the report
         task = load_task(settings.task.name, settings.task.options)
         findings = findings_of(task)
-        report = {"task": settings.task.name, **_try_training(task, settings, findings), **findings.facts}
+        report = {"task": settings.task.name, **try_training(task, settings, findings), **findings.facts}
         if isinstance(task, CheckedTask) and not quick:
             task.read_everything()
     problems = findings.problems
@@ -53,36 +48,6 @@ def check_command(
         _show(report, findings)
     if fatal := [problem for problem in problems if problem.fatal]:
         raise InputError(str(fatal[0]) + (f" And {len(fatal) - 1} more, as listed." if fatal[1:] else ""))
-
-
-def _try_training(task: "Task", config: "Config", findings: "Findings") -> dict[str, Any]:
-    """Build what a master and a worker would. The batch is small: this may not be the machine for more."""
-    from ..rounds.trainer import Trainer
-    from ..tasks.loading import users_code
-    from ..training.gradient import GradientComputer
-    from ..training.layout import Layout
-
-    if any(problem.fatal for problem in findings.problems):
-        return {"samples": len(task.dataset())}
-    try:
-        trainer = Trainer(task, config)
-    except InputError as error:
-        findings.note("failures", str(error), fatal=True)
-        return {}
-    setup, batch_size = trainer.setup, config.train.batch_size
-    size = min(MAX_TRIAL_BATCH, setup.samples if batch_size == "full" else batch_size)
-    report = {"samples": setup.samples, "parameters": setup.layout.size}
-    model = trainer.export().train()  # of the task's own types, as a worker has it
-    began = time.monotonic()
-    try:
-        with users_code("one batch"):
-            loss = GradientComputer(replace(setup, model=model, layout=Layout(model)), config).try_batch(size)
-        if not math.isfinite(loss):
-            raise InputError(f"the loss of one batch is {loss}")
-    except InputError as error:
-        findings.note("failures", str(error), fatal=True)
-        return report
-    return {**report, "batch": size, "batch_loss": loss, "batch_seconds": time.monotonic() - began}
 
 
 def _show(report: dict[str, Any], findings: "Findings") -> None:

@@ -34,15 +34,15 @@ def _saved_facts(run: Path) -> Any:
 
 def _load(model: "nn.Module", run: Path, device: str) -> "nn.Module":
     from safetensors import SafetensorError
-    from safetensors.torch import load_model
 
     from ..training.setup import check_device, set_threads
+    from ..training.weights_file import load_weights
 
     set_threads()
     check_device(device)
     try:
-        load_model(model, run / WEIGHTS)
-    except (RuntimeError, OSError, SafetensorError) as error:
+        load_weights(model, run / WEIGHTS)
+    except (RuntimeError, OSError, ValueError, SafetensorError) as error:
         cause = " ".join(str(error).split())[:300]
         raise InputError(f"{run / WEIGHTS} does not load into the task's model: {cause}") from None
     return model.to(device).eval()

@@ -5,6 +5,10 @@ class InputError(ValueError):
     """Something the user gave is wrong: a flag, a setting, a file or a task. The exit code is 2."""
 
 
+class Unsupported(InputError):
+    """The task does something that a cluster cannot reproduce. Going on would give a wrong model."""
+
+
 class RunError(RuntimeError):
     """The input was fine, but the work cannot go on. The exit code is 1."""
 

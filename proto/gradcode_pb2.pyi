@@ -153,19 +153,23 @@ class Welcome(_message.Message):
 
     CONFIG_FIELD_NUMBER: _builtins.int
     MAY_OVERLAP_FIELD_NUMBER: _builtins.int
+    TAKES_ZEROS_FIELD_NUMBER: _builtins.int
     config: _builtins.str
     """JSON"""
     may_overlap: _builtins.bool
     """get ready for overlapped work"""
+    takes_zeros: _builtins.bool
+    """an upload may have a third part"""
     def __init__(
         self,
         *,
         config: _builtins.str = ...,
         may_overlap: _builtins.bool = ...,
+        takes_zeros: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["config", b"config", "may_overlap", b"may_overlap"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["config", b"config", "may_overlap", b"may_overlap", "takes_zeros", b"takes_zeros"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -346,7 +350,9 @@ Global___Assignment: _TypeAlias = Assignment  # noqa: Y015
 
 @_typing.final
 class Upload(_message.Message):
-    """One chunk of an answer. Its parts are the quantized gradient and the changed buffers."""
+    """One chunk of an answer. Its parts are the quantized gradient, the changed buffers and, optionally, the places where
+    the gradient is exactly zero: a bit for each value, deflated.
+    """
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -363,6 +369,7 @@ class Upload(_message.Message):
         BUSY_SECONDS_FIELD_NUMBER: _builtins.int
         VERSION_FIELD_NUMBER: _builtins.int
         CANNOT_OVERLAP_FIELD_NUMBER: _builtins.int
+        COUNT_FIELD_NUMBER: _builtins.int
         used: _builtins.bytes
         """a bit for each trainable tensor that got a gradient"""
         loss: _builtins.float
@@ -376,6 +383,8 @@ class Upload(_message.Message):
         """of the replica that the gradient was taken at, or ahead of"""
         cannot_overlap: _builtins.str
         """why this worker wants no more overlapped work"""
+        count: _builtins.float
+        """what the task's mean_over() counted, for each sample"""
         @_builtins.property
         def sizes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
         def __init__(
@@ -390,12 +399,15 @@ class Upload(_message.Message):
             busy_seconds: _builtins.float = ...,
             version: _builtins.int = ...,
             cannot_overlap: _builtins.str = ...,
+            count: _builtins.float | None = ...,
         ) -> None: ...
-        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        _HasFieldArgType: _TypeAlias = _typing.Literal["_count", b"_count", "count", b"count"]  # noqa: Y015
         def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-        _ClearFieldArgType: _TypeAlias = _typing.Literal["busy_seconds", b"busy_seconds", "cannot_overlap", b"cannot_overlap", "compute_seconds", b"compute_seconds", "encode_seconds", b"encode_seconds", "energy", b"energy", "loss", b"loss", "sizes", b"sizes", "used", b"used", "version", b"version"]  # noqa: Y015
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["_count", b"_count", "busy_seconds", b"busy_seconds", "cannot_overlap", b"cannot_overlap", "compute_seconds", b"compute_seconds", "count", b"count", "encode_seconds", b"encode_seconds", "energy", b"energy", "loss", b"loss", "sizes", b"sizes", "used", b"used", "version", b"version"]  # noqa: Y015
         def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-        def WhichOneof(self, oneof_group: _Never) -> None: ...
+        _WhichOneofReturnType__count: _TypeAlias = _typing.Literal["count"]  # noqa: Y015
+        _WhichOneofArgType__count: _TypeAlias = _typing.Literal["_count", b"_count"]  # noqa: Y015
+        def WhichOneof(self, oneof_group: _WhichOneofArgType__count) -> _WhichOneofReturnType__count | None: ...
 
     HEADER_FIELD_NUMBER: _builtins.int
     OFFSET_FIELD_NUMBER: _builtins.int
@@ -440,11 +452,15 @@ class GaveUp(_message.Message):
         STALE: GaveUp._Reason.ValueType  # 0
         NON_FINITE: GaveUp._Reason.ValueType  # 1
         ERROR: GaveUp._Reason.ValueType  # 2
+        UNSUPPORTED: GaveUp._Reason.ValueType  # 3
+        """the task did something that would make the model wrong: end the run"""
 
     class Reason(_Reason, metaclass=_ReasonEnumTypeWrapper): ...
     STALE: GaveUp.Reason.ValueType  # 0
     NON_FINITE: GaveUp.Reason.ValueType  # 1
     ERROR: GaveUp.Reason.ValueType  # 2
+    UNSUPPORTED: GaveUp.Reason.ValueType  # 3
+    """the task did something that would make the model wrong: end the run"""
 
     ROUND_FIELD_NUMBER: _builtins.int
     REASON_FIELD_NUMBER: _builtins.int

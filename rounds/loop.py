@@ -10,6 +10,7 @@ import math
 from collections import Counter
 from dataclasses import dataclass, replace
 
+from ..common.errors import RunError
 from ..training.config import EXACT, Config
 from ..training.seeds import SeedUse, derive
 from ..training.update import Update
@@ -76,6 +77,7 @@ class RoundLoop:
         self._deadline = self._step_seconds = 0.0
         self._began = self._closes_at = self._closed_at = self._paused_until = 0.0
         self._too_short: RoundPlan | None = None  # a plan whose deadline is to be doubled
+        self._refusal = ""  # why the task cannot be trained, once a worker has found that
 
     # What to do.
 
@@ -84,6 +86,8 @@ class RoundLoop:
 
         Raises RunError if the run cannot go on.
         """
+        if self._refusal:
+            raise RunError(self._refusal)
         if current := self._round:
             if now < self._closes_at and not self._is_over(current):
                 return Wait(self._closes_at)
@@ -262,6 +266,10 @@ class RoundLoop:
             current.reject(name, outcome, error)
             return False
         return True
+
+    def refused(self, worker: Participant, why: str) -> None:
+        """The task did something that would make the model wrong. The run ends before the next step."""
+        self._refusal = f'worker "{worker.name}" stopped the run after round {self.updates.version}: {why}'
 
     def gave_up(self, worker: Participant, key: Key, now: float) -> None:
         """It dropped work that had gone stale, which says how long that would have taken at least."""

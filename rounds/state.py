@@ -8,9 +8,12 @@ from typing import Any
 
 import torch
 
-from ..common.errors import InputError, RunError
+from ..common.errors import InputError
 from ..training.config import EXACT
 from ..training.description import Description, first_difference
+from ..training.json_values import from_json, to_json
+from ..training.optimizer import OptimizerState
+from ..training.weights_file import apart
 from .noise import NoiseEstimate
 from .trainer import Trainer
 
@@ -33,24 +36,24 @@ def capture(trainer: Trainer, *, copy: bool) -> TrainerState:
     tensors |= {f"frozen/{name}": tensor for name, tensor in trainer.layout.frozen.items()}
     tensors |= {f"buffers/{name}": tensor for name, tensor in trainer.layout.buffers().items()}
     histories = {name: torch.from_numpy(history.rows) for name, history in trainer.scheduler.timings.items()}
+    states = trainer.optimizer.state()
+    state_dicts = [each.state_dict for each in states] if states[1:] else states[0].state_dict
     values = {
         "round": trainer.rounds_done,
-        "description": trainer.description.model_dump(mode="json"),
+        "description": trainer.description.model_dump(mode="json", exclude={"probe"}),
         "optimizer_kind": trainer.optimizer.kind,
-        "optimizer": _flatten(trainer.optimizer.torch.state_dict(), "optimizer", tensors),
-        "histories": _flatten(histories, "histories", tensors),
+        "optimizer": to_json(state_dicts, "optimizer", tensors, "the optimizer's state"),
+        "optimizer_parameters": [each.names for each in states],
+        "histories": to_json(histories, "histories", tensors, "the workers' timings"),
         "down_bits": trainer.downlink.bits,
         "noise": asdict(trainer.noise),
     }
-    storages: set[int] = set()
-    for name, tensor in tensors.items():
-        shared = tensor.untyped_storage().data_ptr() in storages  # which safetensors refuses
-        storages.add(tensor.untyped_storage().data_ptr())
-        wanted = shared or (copy and not name.startswith("frozen/"))
-        tensors[name] = (
-            tensor.detach().to_dense().to(memory_format=torch.contiguous_format, copy=wanted).contiguous()
-        )
-    return TrainerState(tensors, values)
+    constant = {
+        f"frozen/{name}" for name in trainer.layout.frozen if name not in trainer.model.stepped_frozen
+    }
+    if copy:
+        tensors = {name: t if name in constant else t.detach().clone() for name, t in tensors.items()}
+    return TrainerState(apart(tensors), values)
 
 
 @torch.no_grad()
@@ -58,52 +61,34 @@ def restore(trainer: Trainer, state: TrainerState) -> None:
     """Raises InputError, having changed nothing, if the state is of another model, data set or optimizer."""
     tensors, values = state.tensors, state.values
     saved = Description.model_validate(values["description"])
-    if difference := first_difference(saved, trainer.description, owner="today's"):
+    if difference := first_difference(saved, _as_saved(trainer, saved), owner="today's"):
         raise InputError(difference)
     if (was := values["optimizer_kind"]) != trainer.optimizer.kind:
         raise InputError(f"it was trained with {was}, and [train] now gives {trainer.optimizer.kind}.")
     trainer.parameters.copy_(tensors["parameters"])
-    for group, members in (("frozen", trainer.layout.frozen), ("buffers", trainer.layout.buffers())):
-        for name, tensor in members.items():
-            tensor.copy_(tensors[f"{group}/{name}"])
+    for name, tensor in (trainer.layout.frozen | trainer.layout.buffers()).items():
+        tensor.copy_(tensors.get(f"frozen/{name}", tensors.get(f"buffers/{name}", tensor)))
     trainer.downlink.restore(values["round"], tensors.get("replica"), values.get("down_bits", EXACT))
     if "block_energies" in tensors:
         trainer.variance.energies = tensors["block_energies"].numpy().copy()
-    trainer.optimizer.restore(_unflatten(values["optimizer"], tensors), values["round"])
-    histories = _unflatten(values["histories"], tensors)
+    state_dicts = from_json(values["optimizer"], tensors)
+    state_dicts = state_dicts if isinstance(state_dicts, list) else [state_dicts]
+    names = values.get("optimizer_parameters", [None])
+    trainer.optimizer.restore(list(map(OptimizerState, state_dicts, names)), values["round"])
+    histories = from_json(values["histories"], tensors)
     trainer.scheduler.restore({name: rows.numpy() for name, rows in histories.items()})
     trainer.noise = NoiseEstimate(**values["noise"])
 
 
-def _flatten(value: object, path: str, tensors: dict[str, torch.Tensor]) -> object:
-    """JSON that keeps tuples and integer keys, with each tensor moved into `tensors`."""
-    if isinstance(value, torch.Tensor):
-        tensors[path] = value
-        return {"tensor": path}
-    if isinstance(value, dict):
-        return {
-            "dict": [
-                [key, _flatten(item, f"{path}/{i}", tensors)] for i, (key, item) in enumerate(value.items())
-            ]
-        }
-    if isinstance(value, list | tuple):
-        items = [_flatten(item, f"{path}/{i}", tensors) for i, item in enumerate(value)]
-        return {"tuple": items} if isinstance(value, tuple) else items
-    if value is None or isinstance(value, bool | int | float | str):
-        return value
-    raise RunError(
-        f"the optimizer's state holds a {type(value).__name__}, which cannot be saved without pickling."
-    )
+def _as_saved(trainer: Trainer, saved: Description) -> Description:
+    """Today's description, less what does not bear on whether the saved tensors fit.
 
-
-def _unflatten(value: Any, tensors: dict[str, torch.Tensor]) -> Any:
-    match value:
-        case {"tensor": path}:
-            return tensors[path].clone()  # it may be mapped from a file that will be deleted
-        case {"dict": pairs}:
-            return {key: _unflatten(item, tensors) for key, item in pairs}
-        case {"tuple": items}:
-            return tuple(_unflatten(items, tensors))
-        case list():
-            return [_unflatten(item, tensors) for item in value]
-    return value
+    The first release saved no buffer whose key in `state_dict` is not its name. Those keep today's values.
+    """
+    keys = trainer.setup.model.state_dict().keys()
+    renamed = tuple(f'buffer "{name}" ' for name in trainer.layout.buffers() if name not in keys)
+    lines = [
+        line for line in trainer.description.tensors if not line.startswith(renamed) or line in saved.tensors
+    ]
+    ignored = {"rules": saved.rules, "in_eval_mode": saved.in_eval_mode}
+    return trainer.description.model_copy(update={"tensors": lines, **ignored})

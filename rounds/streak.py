@@ -78,7 +78,7 @@ class EmptyStreak:
             key = "max_deadline" if self.cluster.deadline == "auto" else "deadline"
             return f"the workers miss the deadline of {duration(self._deadline)}. Raise cluster.{key}."
         if outcome is Outcome.ON_TIME:
-            return "the sum of the uploads is non-finite. Lower train.lr."
+            return "the sum of the uploads is non-finite (lower train.lr), or the task's mean_over() is 0."
         if outcome is Outcome.NON_FINITE:
             return f"the uploads are non-finite ({self._errors[outcome]}). Check the data, or lower train.lr."
         return f"the workers fail ({self._errors[outcome]})."

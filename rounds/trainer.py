@@ -7,23 +7,22 @@ import torch
 from torch import nn
 
 from ..codec import NonFiniteError, PayloadError
-from ..common.errors import InputError, ModelLost
+from ..common.errors import ModelLost
 from ..tasks import Task
-from ..tasks.loading import explain, users_code
 from ..training.config import EXACT, Config
-from ..training.description import Description, describe_setup, describe_tensors, first_difference
-from ..training.layout import Bytes, Layout, average_buffers, unpack_flags
-from ..training.optimizer import Optimizer, OuterOptimizer
+from ..training.layout import Bytes, unpack_flags
 from ..training.sampling import partition_sizes
-from ..training.setup import Setup, new_model, set_up
 from ..training.update import Update
 from ..training.upload import Upload, check_upload, energy
+from ..training.zeros import clear_zeros
 from .assignment import PlanRequest, RoundPlan
 from .codec_variance import CodecVariance
 from .downlink import Downlink, UpdateLog
+from .master_model import MasterModel
 from .noise import NoiseEstimate, Term
 from .round import Arrival, Outcome, Round, Step
 from .scheduler.scheduler import Scheduler
+from .starting_point import starting_point
 
 ENERGY_SAMPLE = 2**17  # about this many parameters estimate the length of a step
 
@@ -33,19 +32,16 @@ def _upload(arrival: Arrival) -> Upload:
     return arrival.upload
 
 
-def _initialized(task: Task, config: Config) -> tuple[Setup, Description]:
-    """The layout is taken again after `initialize`, which may have put new tensors in place of the old."""
-    setup = set_up(task, config)
-    description = describe_setup(setup)
-    with users_code("the task's initialize()"), torch.no_grad():
-        task.initialize(setup.model)
-    setup = replace(setup, layout=Layout(setup.model))
-    changed = description.model_copy(update={"tensors": describe_tensors(setup.layout)})
-    if difference := first_difference(changed, description, owner="a worker's"):
-        raise InputError(
-            f"the task's initialize() may only change values, but {difference} Do the rest in model()."
-        )
-    return setup, description
+def _by_counts(weights: list[float], uploads: list[Upload]) -> list[float]:
+    """Shift the weights towards the uploads in which the task's `mean_over` counted more. Their sum stays."""
+    known = [
+        (w, upload.count) for w, upload in zip(weights, uploads, strict=True) if upload.count is not None
+    ]
+    total = sum(weight * count for weight, count in known)
+    if total <= 0:
+        return weights
+    scale = sum(weight for weight, _ in known) / total
+    return [w if u.count is None else w * u.count * scale for w, u in zip(weights, uploads, strict=True)]
 
 
 class Trainer:
@@ -54,21 +50,16 @@ class Trainer:
     It holds three float32 vectors, whatever the number of workers: parameters, replica and accumulator.
     """
 
-    def __init__(self, task: Task, config: Config) -> None:
+    def __init__(self, task: Task, config: Config, *, probe: bool = False) -> None:
+        """With `probe` the description holds a fixed batch's result, for comparing with workers."""
         self.config = config
-        self.setup, self.description = _initialized(task, config)
+        self.setup, self.description, self.warnings = starting_point(task, config, probe=probe)
         self.layout = layout = self.setup.layout
         self.float32_size = 4 * layout.size
-
-        # The model's parameters become views of one vector, so that a 16-bit model takes small steps too.
-        self.parameters = torch.empty(layout.size, dtype=torch.float32)
-        for parameter, part in layout.views(self.parameters):
-            parameter.data = part.copy_(parameter.detach())
+        self.model = MasterModel(self.setup, config)
+        self.warnings += self.model.warnings
+        self.parameters, self.optimizer = self.model.parameters, self.model.optimizer
         self.accumulator = torch.zeros_like(self.parameters)
-        self._gradients = list(layout.views(self.accumulator))
-        self.optimizer = (OuterOptimizer if config.train.local_steps > 1 else Optimizer)(
-            self.setup, config.train
-        )
 
         floor = self.setup.floor(config)
         self.variance = CodecVariance(config, layout.size, floor)
@@ -90,6 +81,8 @@ class Trainer:
         return UpdateLog(self.float32_size + self.layout.buffer_list.largest, self.rounds_done)
 
     def plan(self, request: PlanRequest) -> RoundPlan:
+        if self.model.fault:
+            raise self.model.fault
         return self.scheduler.plan(self.rounds_done + 1, request, self.noise.nu)
 
     def finish(self, closed: Round) -> Step:
@@ -111,8 +104,8 @@ class Trainer:
 
     def _step(self, plan: RoundPlan, counted: list[Arrival]) -> Step:
         norm = math.sqrt(self._decode(plan, counted)) if counted else math.nan
-        if not math.isfinite(norm):  # nobody answered, or finite uploads overflowed in the sum
-            self.optimizer.end_round()
+        if not math.isfinite(norm):  # nobody answered, nothing counted, or the sum overflowed
+            self.model.end_round(plan.round)
             return Step(self.downlink.stand_still())
 
         uploads = [_upload(arrival) for arrival in counted]
@@ -121,30 +114,27 @@ class Trainer:
         self.variance.sample(plan.round, self.accumulator.numpy())
         if (clip := self.optimizer.train.clip) and norm > clip:
             self.accumulator *= clip / norm
-        flags = [unpack_flags(upload.used, len(self._gradients)) for upload in uploads]
-        for (parameter, gradient), used in zip(self._gradients, zip(*flags, strict=True), strict=True):
-            parameter.grad = gradient if any(used) else None  # else it holds only the quantizer's noise
-        try:
-            rate = self.optimizer.step(plan.round, plan.utility)
-            self.optimizer.end_round()
-        except Exception as error:
-            raise ModelLost(f"the optimizer failed in round {plan.round}: {explain(error)}") from error
-        self._adopt_new_tensors()
-
-        shares = [each.weight or each.response.assignment.share for each in counted]
+        layout, shares = self.layout, [each.weight or each.response.assignment.share for each in counted]
         weighted = [(share / sum(shares), upload) for share, upload in zip(shares, uploads, strict=True)]
-        buffers = self.layout.buffer_list.pack(self._take_buffers(weighted))
+        buffers = self.model.take_buffers((w, layout.buffer_list.unpack(u.buffers)) for w, u in weighted)
+        flags = [unpack_flags(upload.used, len(layout.trainable)) for upload in uploads]
+        used = [any(column) for column in zip(*flags, strict=True)]
+        stepped = self.model.step(plan.round, plan.utility, self.accumulator, used)
+
         try:
             if not math.isfinite(energy(self.parameters)):
                 raise NonFiniteError
-            update = self.downlink.publish(plan.down_bits, buffers, scratch=self.accumulator.numpy())
+            packed = layout.buffer_list.pack(buffers | stepped.buffers)
+            update = self.downlink.publish(plan.down_bits, packed, scratch=self.accumulator.numpy())
         except NonFiniteError:
             raise ModelLost(
                 f"the parameters are not finite after round {plan.round}. Lower train.lr, or set train.clip."
             ) from None
-        if update and before is not None:
-            update = replace(update, step_energy=stride * energy(self.parameters[::stride] - before))
-        return Step(update, sum(share * upload.loss for share, upload in weighted), rate)
+        if update:
+            moved = 0.0 if before is None else stride * energy(self.parameters[::stride] - before)
+            update = replace(update, frozen=layout.frozen_list.pack(stepped.frozen), step_energy=moved)
+        weights = _by_counts([weight for weight, _ in weighted], uploads)
+        return Step(update, sum(w * u.loss for w, u in zip(weights, uploads, strict=True)), stepped.rate)
 
     def _decode(self, plan: RoundPlan, counted: list[Arrival]) -> float:
         """Leave Σ weight · Q(gradient) in the accumulator, and return its squared norm.
@@ -154,37 +144,29 @@ class Trainer:
         """
         total, terms = self.accumulator.zero_().numpy(), []
         in_lockstep = plan.decoder([each.name for each in counted if not each.response.assignment.serial])
-        for arrival in counted:
-            work, upload = arrival.response.assignment, _upload(arrival)
-            if weight := arrival.weight if work.serial else in_lockstep[arrival.name]:
+        uploads = [_upload(arrival) for arrival in counted]
+        weights = [
+            each.weight if each.response.assignment.serial else in_lockstep[each.name] for each in counted
+        ]
+        if all(upload.count == 0 for upload in uploads):
+            return math.nan
+        for arrival, upload, weight in zip(counted, uploads, _by_counts(weights, uploads), strict=True):
+            if weight:
                 self.scheduler.counted[arrival.name] = plan.round
                 decoded = self.codec.accumulate(upload.payload, total, weight)
-                terms.append(Term(weight, work.batch, upload.energy, decoded))
+                terms.append(Term(weight, arrival.response.assignment.batch, upload.energy, decoded))
         total_energy = energy(self.accumulator)
         if not self.config.coding.error_feedback:  # or an upload is not its batch's gradient
             self.noise.update(terms, total_energy)
-        return total_energy
-
-    def _adopt_new_tensors(self) -> None:
-        """Some optimizers assign `parameter.data` instead of changing it in place."""
-        for parameter, part in self.layout.views(self.parameters):
-            if parameter.data_ptr() != part.data_ptr():
-                parameter.data = part.copy_(parameter.detach())
-
-    @torch.no_grad()
-    def _take_buffers(self, weighted: list[tuple[float, Upload]]) -> dict[str, torch.Tensor]:
-        own, unpack = self.layout.buffers(), self.layout.buffer_list.unpack
-        changed = average_buffers((share, unpack(upload.buffers)) for share, upload in weighted)
-        return {name: own[name].copy_(values) for name, values in changed.items()}
+        cleared = clear_zeros(total, [upload.zeros for upload in uploads])
+        return energy(self.accumulator) if cleared else total_energy
 
     def snapshot(self) -> Update:
-        return self.downlink.snapshot(self.layout.buffer_list.pack(self.layout.buffers()))
+        snapshot = self.downlink.snapshot(self.layout.buffer_list.pack(self.layout.buffers()))
+        return replace(snapshot, frozen=self.frozen()) if self.model.stepped_frozen else snapshot
 
     def frozen(self) -> Bytes:
         return self.layout.frozen_list.pack(self.layout.frozen)
 
     def export(self) -> nn.Module:
-        """A model of the task's own types and ties, with today's values, that training will not touch."""
-        model = new_model(self.setup.task, self.config)
-        model.load_state_dict(self.setup.model.state_dict())
-        return model.eval()
+        return self.model.export()

@@ -18,6 +18,7 @@ from ..common.errors import describe
 from ..common.text import format_scores
 from ..common.threads import SerialThread
 from ..rounds.records import Evaluation
+from ..training.weights_file import apart
 from .master import Master
 from .run_folder import RunFolder
 
@@ -41,16 +42,12 @@ class Evaluator:
         due = train.eval_every and self._last // train.eval_every < number // train.eval_every
         if due and number < train.rounds and (not self._running or self._running.done()):
             self._last = number
-            tensors = await self.master.thread.run(self._copy)
+            tensors = await self.master.thread.run(self.master.trainer.model.result)
             self._running = asyncio.create_task(self._evaluate(tensors, number, self.master.totals.seconds))
-
-    def _copy(self) -> dict[str, torch.Tensor]:
-        state = self.master.trainer.setup.model.state_dict()
-        return {name: tensor.clone(memory_format=torch.contiguous_format) for name, tensor in state.items()}
 
     async def _evaluate(self, tensors: dict[str, torch.Tensor], number: int, seconds: float) -> None:
         try:
-            await self._thread.run(save_file, tensors, self._path)
+            await self._thread.run(lambda: save_file(apart(tensors), self._path))
             tensors.clear()
             answer = await self._ask()
         except (OSError, SafetensorError, ValueError) as error:

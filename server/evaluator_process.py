@@ -33,6 +33,7 @@ def _serve() -> None:
     from ..training.config_file import load_config
     from ..training.evaluation import evaluate
     from ..training.setup import set_threads, set_up
+    from ..training.trial_batches import put_back
 
     start_logging()
     set_threads()
@@ -40,7 +41,7 @@ def _serve() -> None:
     setup = set_up(load_task(config.task.name, config.task.options), config)
     while path := requests.get():
         try:
-            setup.model.load_state_dict(load_file(path))
+            put_back(setup, load_file(path))
             answer = json.dumps({"metrics": evaluate(setup.task, setup.model)})
         except Exception as error:
             answer = json.dumps({"error": describe(error)})

@@ -11,8 +11,10 @@ from ..proto import gradcode_pb2 as pb
 from ..rounds.assignment import Key
 from ..rounds.participant import Claims
 from ..rounds.round import Outcome
-from ..training.description import Description, first_difference
+from ..training.description import Description, advice, first_difference
+from ..training.probe import why_not_comparable
 from ..training.upload import Upload
+from ..training.zeros import largest_marks
 from ..transport.chunks import Assembler, ChunkError
 from .master import Master
 from .roster import ConnectedWorker, Refusal
@@ -70,11 +72,13 @@ class Receiver:
             theirs = Description.model_validate_json(ready.description)
         except ValidationError:
             raise Refusal(StatusCode.INVALID_ARGUMENT, "its description of its task is unreadable.") from None
-        if difference := first_difference(theirs, self.master.trainer.description):
-            flag = (
-                "--data-root" if difference.startswith("its data") else "--task, and the libraries' versions"
-            )
-            raise Refusal(StatusCode.FAILED_PRECONDITION, f"{difference} Check {flag}.")
+        ours = self.master.trainer.description
+        if difference := first_difference(theirs, ours):
+            raise Refusal(StatusCode.FAILED_PRECONDITION, f"{difference} {advice(difference)}")
+        if self.master.config.cluster.compare_gradients and (
+            why := why_not_comparable(theirs.probe, ours.probe)
+        ):
+            log.info('worker "%s" is not compared on a fixed batch: %s', self.worker.name, why)
         self.worker.admitted = True
         self.master.metrics.welcome(self.worker.name)
         log.info('worker "%s" joined', self.worker.name)
@@ -98,6 +102,8 @@ class Receiver:
             self._incoming = None
         if message.reason == pb.GaveUp.STALE:
             self.master.loop.gave_up(self.worker, key, self.master.clock.now())
+        elif message.reason == pb.GaveUp.UNSUPPORTED and key in self.worker.pending:
+            self.master.loop.refused(self.worker, message.detail[:LONGEST_ERROR])
         else:
             outcome = Outcome.NON_FINITE if message.reason == pb.GaveUp.NON_FINITE else Outcome.ERROR
             self._failed(key, outcome, message.detail[:LONGEST_ERROR])
@@ -135,7 +141,10 @@ class Receiver:
         claims = Claims(header.compute_seconds, header.encode_seconds, header.busy_seconds, incoming.sent)
         response, spent = worker.response(incoming.key, claims, now)
         master.metrics.answered(worker.name, response.seconds, spent)
-        upload = Upload(parts[0], parts[1], header.used, header.loss, header.energy, header.version)
+        zeros, count = parts[2] if parts[2:] else b"", header.count if header.HasField("count") else None
+        upload = Upload(
+            parts[0], parts[1], header.used, header.loss, header.energy, header.version, zeros, count
+        )
         master.loop.answered(worker, response, upload, now)
 
     def _continue(self, chunk: pb.Upload, key: Key, sent: float) -> _Incoming:
@@ -147,10 +156,12 @@ class Receiver:
         trainer, sizes = self.master.trainer, chunk.header.sizes
         bits = self.worker.pending[key].assignment.bits
         expected = trainer.codec.size(bits, trainer.layout.size)
-        if len(sizes) != 2 or sizes[0] != expected:
+        if len(sizes) not in (2, 3) or sizes[0] != expected:
             raise ChunkError(
                 f"its parts have {sizes[:3]} bytes, and a gradient at {bits:g} bits has {expected:,}"
             )
         if sizes[1] > trainer.layout.buffer_list.largest:
             raise ChunkError(f"it announces {sizes[1]:,} bytes of buffers, more than the model has")
+        if sum(sizes[2:]) > largest_marks(trainer.layout.size):
+            raise ChunkError(f"it announces {sizes[2]:,} bytes of zeros, more than the model can have")
         return _Incoming(key, sent, chunk.header, Assembler(sizes))

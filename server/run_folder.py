@@ -10,7 +10,6 @@ from pathlib import Path
 
 from pydantic import ValidationError
 from safetensors import SafetensorError
-from safetensors.torch import save_model
 from torch import nn
 
 from ..common.errors import InputError, RunError
@@ -21,6 +20,7 @@ from ..rounds.trainer import Trainer
 from ..tasks.findings import findings_of
 from ..training.config import Config
 from ..training.config_file import load_config
+from ..training.weights_file import save_weights
 from .checkpoints import Checkpoints
 from .round_log import RoundLog
 
@@ -130,7 +130,7 @@ class RunFolder:
 
     def save_model(self, model: nn.Module, suffix: str) -> None:
         with self._writing(f"model{suffix}.safetensors") as partial:
-            save_model(model, str(partial))
+            save_weights(model, partial)
 
     def save_summary(self, summary: Summary, suffix: str) -> None:
         with self._writing(f"summary{suffix}.json") as partial:

@@ -41,7 +41,9 @@ class Sender:
     async def run(self) -> None:
         """Returns once the farewell is sent."""
         master, worker = self.master, self.worker
-        welcome = pb.Welcome(config=master.config.for_workers(), may_overlap=master.config.may_overlap)
+        welcome = pb.Welcome(
+            config=master.config.for_workers(), may_overlap=master.config.may_overlap, takes_zeros=True
+        )
         await self._send(pb.FromMaster(welcome=welcome))
         while not self.farewell:
             worker.wake.clear()
@@ -52,9 +54,8 @@ class Sender:
                 await self._transfer(message)
             elif isinstance(message, SendSnapshot):
                 async with master.snapshots.borrow(urgent=message.urgent) as snapshot:
-                    await self._transfer(
-                        [replace(snapshot, frozen=b"" if self._has_frozen else master.frozen)]
-                    )
+                    frozen = snapshot.frozen or (b"" if self._has_frozen else master.frozen)
+                    await self._transfer([replace(snapshot, frozen=frozen)])
                 self._has_frozen = True
             elif not await self._send_small():
                 await wait_for(

@@ -86,13 +86,16 @@ async def serve(
         if options.metrics_listen:
             log.info("metrics on http://%s/metrics", service.metrics.serve(options.metrics_listen))
         thread = SerialThread("trainer")
-        trainer = await thread.run(lambda: Trainer(load_task(config.task.name, config.task.options), config))
+        task = await thread.run(load_task, config.task.name, config.task.options)
+        trainer = await thread.run(lambda: Trainer(task, config, probe=config.cluster.compare_gradients))
         folder = folder or RunFolder(options.run_dir, config)
         log.info(
             'task "%s": %s parameters, %s samples; the run folder is %s',
             *(config.task.name, f"{trainer.layout.size:,}", f"{trainer.setup.samples:,}", folder.path),
         )
-        findings_of(trainer.setup.task).log()
+        findings_of(task).log()
+        for warning in trainer.warnings:
+            log.warning("%s", warning)
         totals, rounds = await thread.run(folder.resume, trainer)
         master = Master(
             trainer, thread, service.roster, service.metrics, totals, await thread.run(trainer.frozen)
@@ -223,7 +226,7 @@ def _save(master: Master, folder: RunFolder, failure: RunError | None) -> Summar
     suffix = folder.suffix_for(summary)
     try:
         if trainer.rounds_done and not isinstance(failure, ModelLost):
-            model = trainer.export()
+            model = trainer.model.end_training()
             folder.save_model(model, suffix)
             if not failure:
                 summary.metrics = evaluate(trainer.setup.task, model)

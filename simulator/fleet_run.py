@@ -157,7 +157,7 @@ class SimulatedWorker:
             self.clock.at(done, partial(self._call_device, job, calls_left - 1))
             return
         if work in self._queue.held:
-            encoded, size = now + self._codec_seconds, self.run.upload_size(work)
+            encoded, size = now + self._codec_seconds, job.size(self.run)
             busy = encoded - (job.began if work.serial else job.came)
             claims = Claims(now - job.began, self._codec_seconds, busy, encoded + self._up.delay)
             self._on_the_wire.add(work.key)
@@ -171,7 +171,7 @@ class SimulatedWorker:
         self._on_the_wire.discard(key)
         self._queue.drop([job.work])
         if whole and key in self.participant.pending:
-            self.loop.traffic.bytes_up += self.run.upload_size(job.work)
+            self.loop.traffic.bytes_up += job.size(self.run)
             self.loop.traffic.float32_bytes += self.run.trainer.float32_size
             self.participant.overlaps = not self._replica.cannot_guess
             response, _ = self.participant.response(key, claims, self.clock.now)
@@ -185,3 +185,7 @@ class _Job(NamedTuple):
     answer: Upload | Failure
     came: float
     began: float
+
+    def size(self, run: FleetRun) -> int:
+        marks = len(self.answer.zeros) if isinstance(self.answer, Upload) else 0
+        return run.upload_size(self.work) + marks

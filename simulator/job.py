@@ -12,16 +12,18 @@ from typing import TextIO
 
 import numpy as np
 import torch
-from safetensors.torch import save_model
 
 from ..common.errors import InputError, RunError
 from ..common.files import replacing
 from ..rounds.results import Curve, RunResult
 from ..tasks import Task
 from ..tasks.loading import load_task, users_code
+from ..training.batch_loss import collate
 from ..training.config import Config
 from ..training.evaluation import evaluate
 from ..training.seeds import SeedUse, derive, seed_globals
+from ..training.trial_batches import put_back
+from ..training.weights_file import save_weights
 from .drawn import DrawnRun
 from .fleet import Fleet
 from .fleet_run import FleetRun
@@ -65,12 +67,12 @@ def _loss(run: VirtualRun, count: int) -> float:
     """
     computer, train = run.computer, run.config.train
     setup, size = computer.setup, FULL_BATCH if train.batch_size == "full" else train.batch_size
-    setup.model.load_state_dict(run.trainer.setup.model.state_dict())
+    put_back(setup, run.trainer.model.result())
     seed_globals(seed := derive(0, SeedUse.LOSS_SAMPLE))
     chosen = np.random.default_rng(seed).permutation(setup.samples)[: max(count, setup.layout.min_batch)]
     total = 0.0
     for indices in np.array_split(chosen, max(1, len(chosen) // size)):
-        batch = computer.collate(computer.loader.read(indices, seed))
+        batch = collate(setup, computer.loader.read(indices, seed))
         total += float(setup.task.loss(setup.model, batch)) * len(indices)
     return total / len(chosen)
 
@@ -134,7 +136,7 @@ def run_job(job: Job, advance: Callable[[int], None] = lambda number: None) -> R
     model = run.trainer.export()
     if job.keep_model:
         with replacing(job.stem.with_suffix(".safetensors")) as partial:
-            save_model(model, str(partial))
+            save_weights(model, partial)
     result = RunResult(
         final_loss=final_loss,
         error=error,

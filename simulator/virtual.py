@@ -2,12 +2,14 @@
 
 import heapq
 import itertools
+import logging
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from ..codec import NonFiniteError
+from ..common.errors import RunError, Unsupported
 from ..rounds.assignment import Assignment, PlanRequest, Response
 from ..rounds.loop import Finish, RoundLoop, TakeStep, Wait
 from ..rounds.participant import Participant
@@ -20,7 +22,7 @@ from ..training.config import Config
 from ..training.feedback import Feedback, new_feedback
 from ..training.gradient import GradientComputer
 from ..training.local_steps import LocalSteps, new_local_steps
-from ..training.setup import set_up
+from ..training.trial import set_up_worker
 from ..training.update import Update
 from ..training.upload import Upload
 
@@ -57,9 +59,11 @@ class VirtualRun(ABC):
             cluster={"min_workers": min_workers, "max_workers": min_workers}
         )
         self.trainer, self.clock = Trainer(task, config), VirtualClock()
+        for warning in self.trainer.warnings:
+            logging.getLogger(__name__).warning("%s", warning)
         self.loop = RoundLoop(config, self.trainer.new_update_log(), Totals())
         # Reading ahead would be for the wrong worker.
-        self.computer = GradientComputer(set_up(task, config, device), config, loader_threads=0)
+        self.computer = GradientComputer(set_up_worker(task, config, device), config, loader_threads=0)
         self.bits_sent = self.bits_received = 0  # as if every upload were sent whole; and those that counted
         self.faults: list[str] = []  # exceptions of the task, each of which cost an upload
         self._carried: dict[str, tuple[Feedback | None, LocalSteps | None]] = {}  # from round to round
@@ -117,6 +121,8 @@ class VirtualRun(ABC):
             upload = computer.compute(work)
         except NonFiniteError as error:
             return Failure(Outcome.NON_FINITE, str(error))
+        except Unsupported as error:
+            raise RunError(f"in round {work.round}, {error}") from None
         except Exception as error:
             self.faults.append(explain(error))
             return Failure(Outcome.ERROR, self.faults[-1])

@@ -1,9 +1,12 @@
 """The one class that a user writes."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any
 
 import torch
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler
 from torch.utils.data import default_collate
 
 
@@ -29,6 +32,10 @@ class Task(ABC):
     def loss(self, model: torch.nn.Module, batch: Any) -> torch.Tensor:
         """The mean loss over the batch."""
 
+    def mean_over(self, batch: Any) -> float | torch.Tensor | None:
+        """What `loss` divides by, such as the number of tokens that count. By default, the samples."""
+        return None
+
     def evaluate(self, model: torch.nn.Module) -> dict[str, float | None]:
         """Named scores, such as {"accuracy": 0.97}. Runs on the master, in eval mode, without gradients."""
         return {}
@@ -40,10 +47,10 @@ class Task(ABC):
     def initialize(self, model: torch.nn.Module) -> None:  # noqa: B027
         """Load starting weights into the model. Runs on the master alone, so workers need no copy of them."""
 
-    def optimizer(self, model: torch.nn.Module) -> torch.optim.Optimizer | None:
-        """An optimizer to use instead of the one that `[train]` describes."""
+    def optimizer(self, model: torch.nn.Module) -> Optimizer | Sequence[Optimizer] | None:
+        """An optimizer, or a list of them, to use instead of the one that `[train]` describes."""
         return None
 
-    def scheduler(self, optimizer: torch.optim.Optimizer) -> torch.optim.lr_scheduler.LRScheduler | None:
-        """A schedule to use instead of the one that `[train]` describes. It is stepped once a round."""
+    def scheduler(self, optimizer: Any) -> LRScheduler | Sequence[LRScheduler] | None:
+        """A schedule, or a list of them, to use instead of that of `[train]`. Each steps once a round."""
         return None

@@ -9,7 +9,7 @@ from gradcode.rounds.round import Round
 from gradcode.rounds.trainer import Trainer
 from gradcode.training.config_file import load_config
 from gradcode.training.gradient import GradientComputer
-from gradcode.training.setup import set_up
+from gradcode.training.trial import set_up_worker
 
 EXACT = ("coding.codec=none", "coding.downlink_bits=32", "train.batch_size=full")
 
@@ -19,7 +19,7 @@ class Local:
         self.config = load_config(None, ["cluster.deadline=1", *settings])
         self.trainer = Trainer(task, self.config)
         self.workers = {
-            f"w{i}": GradientComputer(set_up(task, self.config), self.config, micro_batch)
+            f"w{i}": GradientComputer(set_up_worker(task, self.config), self.config, micro_batch)
             for i in range(workers)
         }
         self.send(replace(self.trainer.snapshot(), frozen=self.trainer.frozen()))

@@ -126,6 +126,7 @@ class ClusterConfig(Section):
     first_deadline: Seconds = Field(default=30, description=SECONDS)
     max_variance: Annotated[Positive, Field(ge=1)] = Field(default=2, description="a number, 1 or more")
     sideline: bool = Field(default=True, description="true or false")
+    compare_gradients: bool = Field(default=True, description="true or false")
     latency_model: Annotated[Model, Word] = "shifted_exponential"
     max_empty_rounds: Count = Field(default=100, description=COUNT)
     wait_timeout: Annotated[Seconds | None, Off] = Field(default=None, description=f'"off" or {SECONDS}')
@@ -202,4 +203,5 @@ class Config(Section):
 
     def for_workers(self) -> str:
         """As JSON, without the keys that only the master reads and that an older worker would refuse."""
-        return self.model_dump_json(exclude_unset=True, exclude={"train": {"max_lag"}})
+        masters = {"train": {"max_lag"}, "cluster": {"compare_gradients"}}
+        return self.model_dump_json(exclude_unset=True, exclude=masters)

@@ -11,7 +11,9 @@ from pydantic import BaseModel
 from ..common.errors import InputError
 from ..tasks.findings import findings_of
 from ..tasks.loading import explain
-from .layout import Layout
+from .layout import Layout, saved_buffers
+from .merging import Rule
+from .probe import Probe, probe_difference, take_probe
 from .seeds import seed_globals
 from .setup import Setup
 
@@ -27,13 +29,17 @@ class Description(BaseModel):
     # For each part of a sample that is not random, its mean magnitude at evenly spaced indices.
     probes: dict[str, dict[int, float]]
     classes: list[str] = []  # of a built-in task, in the order of their labels
+    # What a worker must do that the first release's did not: merge by rule, and keep modules in eval mode.
+    rules: dict[str, str] = {}
+    in_eval_mode: list[str] = []
+    probe: Probe | None = None
 
 
 def describe_tensors(layout: Layout) -> list[str]:
     groups: dict[str, Mapping[str, torch.Tensor]] = {
         "parameter": layout.trainable,
-        "frozen parameter": layout.frozen,
-        "buffer": layout.buffers(),
+        "frozen parameter": {n: p for n, p in layout.model.named_parameters() if n not in layout.trainable},
+        "buffer": saved_buffers(layout.model),
     }
     return [
         f'{kind} "{name}" of shape {list(tensor.shape)} and type {str(tensor.dtype).removeprefix("torch.")}'
@@ -42,11 +48,22 @@ def describe_tensors(layout: Layout) -> list[str]:
     ]
 
 
-def describe_setup(setup: Setup) -> Description:
-    first, second = _probe(setup, seed=0), _probe(setup, seed=1)
+def describe_setup(setup: Setup, *, probe: bool = False) -> Description:
+    """With `probe`, it also runs a fixed batch."""
+    first, second = _sample_magnitudes(setup, seed=0), _sample_magnitudes(setup, seed=1)
     not_random = {part: values for part, values in first.items() if values == second.get(part)}
     tensors, classes = describe_tensors(setup.layout), findings_of(setup.task).facts.get("classes", [])
-    return Description(tensors=tensors, samples=setup.samples, probes=not_random, classes=classes)
+    layout = setup.layout
+    rules = {n: str(r) for n, r in layout.rules.items() if r is not Rule.MEAN or n in layout.moving_frozen}
+    return Description(
+        tensors=tensors,
+        samples=setup.samples,
+        probes=not_random,
+        classes=classes,
+        rules=rules,
+        in_eval_mode=setup.in_eval_mode,
+        probe=take_probe(setup) if probe else None,
+    )
 
 
 def first_difference(theirs: Description, ours: Description, owner: str = "the master's") -> str | None:
@@ -63,10 +80,30 @@ def first_difference(theirs: Description, ours: Description, owner: str = "the m
         for index, value in our_values.items():
             if not math.isclose(theirs.probes.get(part, {}).get(index, value), value, rel_tol=TOLERANCE):
                 return f"its data set differs from {owner} at dataset[{index}]{part}, in content or order."
-    return None
+    for name in theirs.rules | ours.rules:
+        if theirs.rules.get(name) != ours.rules.get(name):
+            return f'its way of merging "{name}" differs from {owner}.'
+    for name in sorted({*theirs.in_eval_mode} ^ {*ours.in_eval_mode}):
+        mode = "eval" if name in theirs.in_eval_mode else "train"
+        return f'its model has "{name or "everything"}" in {mode} mode, and {owner} does not.'
+    return probe_difference(theirs.probe, ours.probe, owner)
 
 
-def _probe(setup: Setup, seed: int) -> dict[str, dict[int, float]]:
+def advice(difference: str) -> str:
+    """What to do about a worker that differs so."""
+    if difference.startswith("its data"):
+        return (
+            "Check --data-root, and that no sample depends on the process, as hash() and unseeded draws do."
+        )
+    if "fixed batch" in difference:
+        return (
+            "Check that both have the same code, data and tokenizer, and that none depends on the process, "
+            "as hash() and the order of a set do. cluster.compare_gradients = false turns this test off."
+        )
+    return "Check --task, and the versions of gradcode and the libraries."
+
+
+def _sample_magnitudes(setup: Setup, seed: int) -> dict[str, dict[int, float]]:
     seed_globals(seed)
     parts: dict[str, dict[int, float]] = {}
     indices, faults = np.unique(np.linspace(0, setup.samples - 1, PROBES).astype(int)).tolist(), []

@@ -3,7 +3,6 @@
 import gc
 import math
 from collections.abc import Callable
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
@@ -11,25 +10,28 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch.utils._pytree import tree_map_only
 
 from .. import codec as codecs
 from ..codec import NonFiniteError
-from ..common.errors import InputError, is_out_of_memory
+from ..common.errors import is_out_of_memory
 from ..planner.code import IntArray
 from ..tasks.loading import explain
+from .batch_loss import collate, count_of, has_mean_over, loss_of
 from .config import Config
 from .feedback import new_feedback
 from .guess import Guess
 from .layout import as_bytes, pack_flags
 from .loader import Loader
 from .local_steps import LocalSteps, new_local_steps
+from .merging import outgoing
 from .replica import Replica
 from .sampling import Sampler
 from .seeds import SeedUse, derive, seed_globals
 from .setup import Setup
 from .upload import Upload, energy
+from .watch import Kind, Watch, refuse_changes, values_of
 from .work import Work
+from .zeros import KEEP_ZEROS, Zeros
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,7 @@ class BatchResult:
 
     loss: float
     buffers: dict[str, torch.Tensor]  # those that changed
+    count: float  # what the task's `mean_over` counted, for each sample
 
 
 @dataclass(frozen=True)
@@ -69,33 +72,33 @@ class GradientComputer:
         self.sampler = Sampler(config, setup.samples, setup.layout.min_batch, micro_batch)
         self.codec = config.coding.uplink(setup.floor(config))
         self.feedback = new_feedback(config.coding.error_feedback, self.codec, setup.layout.size)
-        self.device = next(iter(setup.layout.trainable.values())).device
+        self.zeros = None if self.feedback or self.codec.name in KEEP_ZEROS else Zeros(setup.layout)
+        self.marks_zeros = True  # unless the master is of a release that would refuse them
+        self.device, self.watch = setup.layout.device, Watch(setup.layout)
         self.gradient = torch.zeros(setup.layout.size, dtype=torch.float32, device=self.device)
         self.used = [False] * len(setup.layout.trainable)
         self.local = new_local_steps(setup, config.train, self.gradient)
-        for index, (parameter, part) in enumerate(setup.layout.views(self.gradient)):
-            hook: Any = parameter.register_post_accumulate_grad_hook
-            hook(partial(self._collect, index, part))
+        self._views = list(setup.layout.views(self.gradient))
+        self._weight: float | None = None  # of the micro-batch, during its own backward pass
+        for index, (parameter, _) in enumerate(self._views):
+            was = parameter.requires_grad  # the first batch may have turned it off
+            hook: Any = parameter.requires_grad_().register_post_accumulate_grad_hook
+            hook(partial(self._collect, index))
+            parameter.requires_grad_(was)
 
-    def _collect(self, index: int, part: torch.Tensor, parameter: torch.Tensor) -> None:
-        """Move each gradient into the flat vector as it appears, so that only one copy is ever whole."""
-        if parameter.grad is not None:
-            part.add_(parameter.grad.to_dense())
+    def _collect(self, index: int, parameter: torch.Tensor) -> None:
+        """Move each gradient into the flat vector as it appears, so that only one copy is ever whole.
+
+        Those of a backward pass inside `loss` stay where they are, for the task to read or to clear.
+        """
+        if self._weight is not None and parameter.grad is not None:
+            self._views[index][1].add_(parameter.grad.to_dense(), alpha=self._weight)
             parameter.grad, self.used[index] = None, True
 
     def warm(self) -> None:
         """Pay for compiling and lazy imports before the first timed round."""
         self.codec.warm()
         codecs.get("rotated").warm()
-        try:
-            self.try_batch(min(2, self.setup.samples))
-        except Exception:
-            return  # a real round will fail the same way, and the master will hear of it
-
-    def try_batch(self, size: int) -> float:
-        """The loss of samples spread over the data, with the backward pass run too."""
-        indices = np.linspace(0, self.setup.samples - 1, size).astype(np.int64)
-        return self._backward(self.loader.read(indices, seed=0), 1.0)
 
     def compute(self, work: Work, stale: Callable[[], bool] = lambda: False) -> Upload | None:
         """None if the work went stale on the way. Raises NonFiniteError rather than send a NaN."""
@@ -112,6 +115,7 @@ class GradientComputer:
             raise
 
     def _take_gradient(self, work: Work, stale: Callable[[], bool]) -> Gradient | None:
+        self.watch.raise_if_found()
         if not work.serial:
             self.forget_own_steps()
         loaded = self.replica.load(work.batch)
@@ -126,8 +130,9 @@ class GradientComputer:
             return None
         if not math.isfinite(total.loss):
             raise NonFiniteError(f"the loss is {total.loss}")
-        buffers = self.setup.layout.buffer_list.pack(total.buffers)
-        rest = Upload(b"", buffers, pack_flags(self.used), total.loss, 0.0, loaded.version)
+        layout, count = self.setup.layout, total.count if has_mean_over(self.setup.task) else None
+        buffers = layout.buffer_list.pack(outgoing(total.buffers, loaded.buffers, layout.rules))
+        rest = Upload(b"", buffers, pack_flags(self.used), total.loss, 0.0, loaded.version, count=count)
         gradient = Gradient(work, self.gradient.to("cpu", copy=work.serial > 0), rest)
         if work.serial and not self.replica.cannot_guess:
             self._take_own_step(work, loaded.buffers, total.buffers)
@@ -140,7 +145,8 @@ class GradientComputer:
             payload = self.feedback.encode(values.numpy(), work, seed)
         else:
             payload = self.codec.encode(values.numpy(), work.bits, seed)
-        return replace(gradient.rest, payload=payload, energy=energy(values))
+        zeros = self.zeros.mark(values.numpy()) if self.zeros and self.marks_zeros else b""
+        return replace(gradient.rest, payload=payload, energy=energy(values), zeros=zeros)
 
     def _take_own_step(
         self, work: Work, before: dict[str, torch.Tensor], after: dict[str, torch.Tensor]
@@ -167,8 +173,8 @@ class GradientComputer:
         self, local: LocalSteps, work: Work, stale: Callable[[], bool], before: dict[str, torch.Tensor]
     ) -> BatchResult | None:
         """Take several optimizer steps, and leave start − end of the parameters in `gradient`."""
-        steps, loss = local.train.local_steps, 0.0
-        changed: dict[str, torch.Tensor] = {}
+        steps, loss, count = local.train.local_steps, 0.0, 0.0
+        frozen = values_of(self.setup.layout.frozen, Kind.FROZEN)
         later_seeds = [derive(work.seed, SeedUse.LOCAL_STEP, i) for i in range(1, steps)]
         local.begin(work.round)
         for seed, next_seed in pairwise([work.seed, *later_seeds, work.next_seed]):
@@ -176,24 +182,37 @@ class GradientComputer:
             if total is None:
                 return None
             local.step(work.round, self.used)
-            loss, changed = loss + total.loss / steps, changed | total.buffers
+            loss, count = loss + total.loss / steps, count + total.count / steps
         self.used = local.end()
-        return BatchResult(loss, changed)
+        refuse_changes(frozen, values_of(self.setup.layout.frozen, Kind.FROZEN))  # by the optimizer's hooks
+        return BatchResult(loss, self.changed_buffers(before), count)
 
     def accumulate(
         self, work: Work, stale: Callable[[], bool], before: dict[str, torch.Tensor]
     ) -> BatchResult | None:
         """Leave the batch's gradient in `gradient`."""
-        loss = 0.0
-        for indices, weight in self.begin(work):
-            if stale():
-                return None
-            loss += self.backward(work, indices, weight)
-        return None if stale() else BatchResult(loss, self.changed_buffers(before))
+        sums = np.zeros(2)
+        try:
+            for indices, weight in self.begin(work):
+                if stale():
+                    return None
+                sums += self.backward(work, indices, weight)
+        finally:
+            self.watch.end()  # also for work that is dropped, or the next batch would start from the change
+        loss, count = sums.tolist()
+        return None if stale() else self.divide(loss, count, self.changed_buffers(before))
+
+    def divide(self, loss: float, count: float, buffers: dict[str, torch.Tensor]) -> BatchResult:
+        """From sums over all that `mean_over` counts in the batch, to means."""
+        if count and has_mean_over(self.setup.task):
+            self.gradient /= count
+            loss /= count
+        return BatchResult(loss, buffers, count)
 
     def begin(self, work: Work) -> list[tuple[IntArray, float]]:
         """Clear the gradient, seed the model's randomness, start reading, and return the micro-batches."""
         self.gradient.zero_()
+        self.watch.begin()
         self.used = [False] * len(self.used)
         seed = derive(work.seed, SeedUse.MODEL, self.sampler.rank)
         seed_globals(seed)
@@ -206,31 +225,24 @@ class GradientComputer:
             self.loader.expect({key: np.concatenate([i for i, _ in parts]) for key, parts in rounds.items()})
         return batches
 
-    def backward(self, work: Work, indices: IntArray, weight: float) -> float:
-        return self._backward(self.loader.read(indices, work.seed), weight)
-
-    def collate(self, samples: Any) -> Any:
-        """The task's batch, on the model's device."""
-        batch = self.setup.task.collate(samples)
-        if self.device.type != "cpu":
-            batch = tree_map_only(torch.Tensor, lambda tensor: tensor.to(self.device), batch)
-        return batch
-
-    def _backward(self, samples: Any, weight: float) -> float:
-        task, batch = self.setup.task, self.collate(samples)
-        with torch.autocast(self.device.type, torch.bfloat16) if self.bfloat16 else nullcontext():
-            loss = task.loss(self.setup.model, batch)
-        if not isinstance(loss, torch.Tensor) or loss.numel() != 1:
-            found = f"shape {list(loss.shape)}" if isinstance(loss, torch.Tensor) else type(loss).__name__
-            raise InputError(f"the task's loss() must return a tensor with one value, not {found}")
-        torch.autograd.backward(loss * weight)
-        return loss.item() * weight
+    def backward(self, work: Work, indices: IntArray, weight: float) -> tuple[float, float]:
+        """Add a micro-batch's gradient. Returns its parts of the batch's loss and count."""
+        batch = collate(self.setup, self.loader.read(indices, work.seed))
+        weight *= count_of(self.setup.task, batch, len(indices)) / len(indices)
+        if not weight:
+            return 0.0, 0.0  # its loss would be 0 / 0
+        try:
+            loss = loss_of(self.setup, batch, bfloat16=self.bfloat16)
+            self._weight = weight
+            torch.autograd.backward(loss)
+            for index, (parameter, _) in enumerate(self._views):
+                self._collect(index, parameter)  # what only a backward pass inside `loss` reached
+        finally:
+            self._weight = None
+            for parameter, _ in self._views:
+                parameter.grad = None
+        return loss.item() * weight, weight
 
     def changed_buffers(self, before: dict[str, torch.Tensor]) -> dict[str, torch.Tensor]:
-        changed = {}
-        for name, buffer in self.setup.layout.buffers().items():
-            if (buffer.shape, buffer.dtype) != (before[name].shape, before[name].dtype):
-                raise InputError(f'the buffer "{name}" changes shape or type. Give it persistent=False')
-            if not torch.equal(as_bytes(buffer), as_bytes(before[name])):
-                changed[name] = buffer
-        return changed
+        buffers = self.setup.layout.buffers().items()
+        return {n: b.detach() for n, b in buffers if not torch.equal(as_bytes(b), as_bytes(before[n]))}

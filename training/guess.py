@@ -41,7 +41,7 @@ class Guess:
     def __init__(self, setup: Setup, train: TrainConfig, gradient: torch.Tensor) -> None:
         masters = OuterOptimizer if train.local_steps > 1 else Optimizer
         optimizer = masters(setup, train.model_copy(update={"two_track": None}))  # the scale stands in for it
-        self._is_sgd = isinstance(optimizer.torch, torch.optim.SGD)
+        self._is_sgd = all(isinstance(part, torch.optim.SGD) for part in optimizer.parts)
         self._whole_batch = setup.samples if train.batch_size == "full" else train.batch_size
         self._stepper, self._lock = LocalSteps(setup, optimizer, gradient), threading.Lock()
         self._steps: deque[_Step] = deque(maxlen=MAX_UNCOUNTED)
@@ -81,7 +81,8 @@ class Guess:
                 changes = [step.buffers[name] for step in self._steps if name in step.buffers]
                 if changes:
                     low, high = torch.minimum(replica[name], own), torch.maximum(replica[name], own)
-                    guessed[name] = sum(changes, replica[name]).clamp(low, high)
+                    moved = sum(changes, replica[name]).clamp(low, high)
+                    guessed[name] = own.where(moved.isnan(), moved)  # it may have begun at infinity
         return guessed
 
     def add_step(

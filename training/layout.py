@@ -4,7 +4,7 @@ Trainable parameters form one flat float32 vector, tied ones once. Buffers and f
 their own bytes, so that every type and shape comes back exactly.
 """
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import torch
@@ -12,8 +12,11 @@ from torch import nn
 
 from ..codec import PayloadError
 from ..common.errors import InputError
+from .merging import Rule
 
 Bytes = bytes | bytearray | memoryview
+
+NORM_STATISTICS = ("running_mean", "running_var", "num_batches_tracked")
 
 
 def pack_flags(flags: Sequence[bool]) -> bytes:
@@ -32,22 +35,26 @@ def as_bytes(tensor: torch.Tensor) -> torch.Tensor:
     return flat.as_strided(flat.shape, (1,)).view(torch.uint8)
 
 
-def average_buffers(changes: Iterable[tuple[float, Mapping[str, torch.Tensor]]]) -> dict[str, torch.Tensor]:
-    """Floats become the weighted mean over those who changed them. The rest follow the largest weight."""
-    sums: dict[str, torch.Tensor] = {}
-    weights: dict[str, float] = {}
-    types = {}
-    for weight, buffers in changes:
-        for name, tensor in buffers.items():
-            if tensor.is_floating_point():
-                sums[name] = tensor.double() * weight + sums.get(name, 0.0)
-                weights[name], types[name] = weights.get(name, 0.0) + weight, tensor.dtype
-            elif weight >= weights.get(name, 0.0):
-                sums[name], weights[name] = tensor, weight
-    return {
-        name: (total / weights[name]).to(types[name]) if name in types else total
-        for name, total in sums.items()
-    }
+def _owner(model: nn.Module, name: str) -> tuple[nn.Module, str]:
+    path, _, leaf = name.rpartition(".")
+    return model.get_submodule(path), leaf
+
+
+def saved_buffers(model: nn.Module) -> dict[str, torch.Tensor]:
+    """The persistent ones. Their keys in `state_dict` do not tell, since a wrapper may rename those."""
+    owners = {name: (*_owner(model, name), buffer) for name, buffer in model.named_buffers()}
+    return {n: b for n, (module, leaf, b) in owners.items() if leaf not in module._non_persistent_buffers_set}
+
+
+@torch.no_grad()
+def put_tensor(model: nn.Module, name: str, values: torch.Tensor) -> None:
+    """Give a parameter or buffer these values. A buffer also takes their shape, and need not exist yet."""
+    module, leaf = _owner(model, name)
+    own = getattr(module, leaf, None)
+    if isinstance(own, nn.Parameter) or (own is not None and own.shape == values.shape):
+        own.copy_(values)
+    else:
+        module.register_buffer(leaf, values.to(next(model.parameters()).device, copy=True))
 
 
 class TensorList:
@@ -97,20 +104,35 @@ class Layout:
         self.size = sum(p.numel() for p in self.trainable.values())
         if not self.size:
             raise InputError("the task's model has no trainable parameters.")
-        self.frozen = {name: p for name, p in model.named_parameters() if not p.requires_grad}
-        saved = model.state_dict().keys()
-        self.buffer_list = TensorList({name: b for name, b in model.named_buffers() if name in saved})
-        for name, tensor in {**self.trainable, **self.frozen, **self.buffers()}.items():
-            if tensor.layout != torch.strided or tensor.is_quantized:
-                raise InputError(f'"{name}" is sparse or quantized. Make it a buffer with persistent=False.')
-        self.frozen_list = TensorList(self.frozen)
+        self.device = next(iter(self.trainable.values())).device
         # BatchNorm has no spread to normalise by in a batch of one.
         normalised = any(isinstance(m, nn.modules.batchnorm._BatchNorm) for m in model.modules())
         self.min_batch = 2 if normalised else 1
+        self.find_buffers({})
+
+    def find_buffers(self, rules: Mapping[str, Rule]) -> None:
+        """Take the buffers as they are now. A frozen parameter that has a rule travels as one of them."""
+        fixed = {name: p for name, p in self.model.named_parameters() if name not in self.trainable}
+        self.frozen = {name: p for name, p in fixed.items() if name not in rules}
+        self.moving_frozen = [name for name in fixed if name in rules]
+        names = [*saved_buffers(self.model), *self.moving_frozen]
+        self._owners = {name: _owner(self.model, name) for name in names}
+        self.rules = {
+            name: Rule.MEAN
+            for name, (module, leaf) in self._owners.items()
+            if isinstance(module, nn.modules.batchnorm._NormBase) and leaf in NORM_STATISTICS
+        } | dict(rules)
+        for name, tensor in self.tensors().items():
+            if tensor.layout != torch.strided or tensor.is_quantized:
+                raise InputError(f'"{name}" is sparse or quantized. Make it a buffer with persistent=False.')
+        self.buffer_list, self.frozen_list = TensorList(self.buffers()), TensorList(self.frozen)
 
     def buffers(self) -> dict[str, torch.Tensor]:
         """Looked up afresh, because a module may assign a new tensor instead of changing the old one."""
-        return {name: self.model.get_buffer(name) for name in self.buffer_list.names}
+        return {name: getattr(module, leaf) for name, (module, leaf) in self._owners.items()}
+
+    def tensors(self) -> dict[str, torch.Tensor]:
+        return {**self.trainable, **self.frozen, **self.buffers()}
 
     def views(self, flat: torch.Tensor) -> Iterator[tuple[nn.Parameter, torch.Tensor]]:
         """Each trainable parameter, with its part of a flat vector."""

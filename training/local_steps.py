@@ -29,8 +29,8 @@ class LocalSteps:
 
     def restart_schedule(self, setup: Setup) -> None:
         """A task's scheduler cannot step back, so make a new one. The optimizer keeps its state."""
-        if self.optimizer.scheduler:
-            state, self.optimizer = self.optimizer.torch.state_dict(), Optimizer(setup, self.train)
+        if self.optimizer.schedulers:
+            state, self.optimizer = self.optimizer.state(), Optimizer(setup, self.train)
             self.optimizer.restore(state, rounds_done=0)
             self._round = 1
 

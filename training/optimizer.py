@@ -5,19 +5,21 @@ import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import torch
 
 from ..common.errors import InputError
 from ..planner.code import two_track_scale
-from ..tasks.loading import users_code
+from ..tasks.loading import explain, users_code
 from .config import TrainConfig
 from .setup import Setup
 
 log = logging.getLogger(__name__)
 
 MAX_MULTIPLIER = 10.0
+MAX_REHEARSED = 200_000  # rounds of a schedule, which take a few seconds
+FROM_TODAY = ("params", "param_names", "lr", "initial_lr")  # of a group, when its other keys are restored
 
 
 def rate_factor(train: TrainConfig, number: int) -> float:
@@ -34,37 +36,65 @@ def rate_factor(train: TrainConfig, number: int) -> float:
     return {"constant": 1.0, "1/t": 1 / t, "1/sqrt(t)": 1 / math.sqrt(t)}[train.schedule]
 
 
+class OptimizerState(NamedTuple):
+    """One torch optimizer's `state_dict`, and the names of the parameters that it numbers."""
+
+    state_dict: dict[str, Any]
+    names: list[str] | None  # older checkpoints have none
+
+
 class Optimizer:
-    """A torch optimizer with the run's schedule: the task's own, or one from [train]."""
+    """The run's torch optimizers with their schedule: the task's own, or one from [train]."""
 
     def __init__(self, setup: Setup, train: TrainConfig) -> None:
         self.train = train
+        self._names = {parameter: name for name, parameter in setup.model.named_parameters()}
         with users_code("the task's optimizer()"):
             own = setup.task.optimizer(setup.model)
-        self.torch = own or _built_in(list(setup.layout.trainable.values()), train)
+        given = _built_in(list(setup.layout.trainable.values()), train) if own is None else own
+        self.parts: list[torch.optim.Optimizer] = _as_list(given, "optimizer", "param_groups")
+        for part in self.parts:
+            self._check(part)
         with users_code("the task's scheduler()"):
-            self.scheduler = setup.task.scheduler(self.torch)
-        if isinstance(self.torch, torch.optim.LBFGS | torch.optim.SparseAdam):
-            raise InputError(f"{type(self.torch).__name__} cannot step from one dense gradient a round.")
-        if isinstance(self.scheduler, torch.optim.lr_scheduler.ReduceLROnPlateau):
+            schedule = setup.task.scheduler(given)
+        self.schedulers = [] if schedule is None else _as_list(schedule, "scheduler", "step")
+        if any(isinstance(each, torch.optim.lr_scheduler.ReduceLROnPlateau) for each in self.schedulers):
             raise InputError(
                 "the task's scheduler() must step by round alone, which ReduceLROnPlateau does not."
             )
-        if train.two_track and not isinstance(self.torch, torch.optim.Adam | torch.optim.AdamW):
-            raise InputError(f"train.two_track is for Adam, and the task brings {type(self.torch).__name__}.")
-        for method, replaced, keys in [
-            ("optimizer", own, {"optimizer", "lr", "momentum", "beta2", "weight_decay"}),
-            ("scheduler", self.scheduler, {"schedule", "warmup"}),
-        ]:
-            unused = ", train.".join(sorted(keys & train.model_fields_set))
-            if replaced and unused:
-                log.warning("the task has its own %s(), which replaces train.%s", method, unused)
-        self._own = own is not None
+        self.is_own = own is not None
         self._warned_of_cap = False
+        self.use_training_weights()
+
+    def _check(self, part: torch.optim.Optimizer) -> None:
+        kind = type(part).__name__
+        if isinstance(part, torch.optim.LBFGS | torch.optim.SparseAdam):
+            raise InputError(f"{kind} cannot step from one dense gradient a round.")
+        if self.train.two_track and not isinstance(part, torch.optim.Adam | torch.optim.AdamW):
+            raise InputError(f"train.two_track is for Adam, and the task brings {kind}.")
+        if self.train.local_steps > 1 and _swaps_weights(part):
+            raise InputError(f"{kind} keeps weights of its own, which train.local_steps would not merge.")
+        for parameter in _parameters_of(part):
+            if parameter not in self._names:
+                raise InputError(
+                    f"the task's optimizer() holds a tensor of shape {list(parameter.shape)} that is not in "
+                    "the model, so no worker would send its gradient. Make it an nn.Parameter of what "
+                    "model() returns, and use it from there."
+                )
+
+    def unused_settings(self) -> Iterator[str]:
+        """A warning for each of the task's methods that replaces something that the user has set."""
+        for method, replaced, keys in [
+            ("optimizer", self.is_own, {"optimizer", "lr", "momentum", "beta2", "weight_decay"}),
+            ("scheduler", self.schedulers, {"schedule", "warmup"}),
+        ]:
+            unused = ", train.".join(sorted(keys & self.train.model_fields_set))
+            if replaced and unused:
+                yield f"the task has its own {method}(), which replaces train.{unused}"
 
     def step(self, number: int, utility: float) -> float:
         """Step from the gradients that the parameters hold. Returns the learning rate used."""
-        factor = 1.0 if self.scheduler else rate_factor(self.train, number)
+        factor = 1.0 if self.schedulers else rate_factor(self.train, number)
         multiplier = 1.0
         if self.train.two_track:
             multiplier = min(1 / two_track_scale(utility, self.train.two_track), MAX_MULTIPLIER)
@@ -72,42 +102,59 @@ class Optimizer:
                 log.warning("two-track decoding's multiplier of the rate is capped at %g", multiplier)
                 self._warned_of_cap = True
         with self._scaled(factor, multiplier):
-            self.torch.step()
-            return float(self.torch.param_groups[0]["lr"])
+            for part in self.parts:
+                part.step()
+            return float(self.parts[0].param_groups[0].get("lr") or 0.0)
 
     def end_round(self) -> None:
         """The schedule follows the rounds, also those that made no step."""
-        if self.scheduler:
+        for scheduler in self.schedulers:
             with warnings.catch_warnings(action="ignore", category=UserWarning):
-                self.scheduler.step()
+                scheduler.step()
+
+    @property
+    def swaps_weights(self) -> bool:
+        return any(map(_swaps_weights, self.parts))
+
+    def use_training_weights(self) -> None:
+        for part in filter(_swaps_weights, self.parts):
+            cast(Any, part).train()
+
+    def use_evaluation_weights(self) -> None:
+        for part in filter(_swaps_weights, self.parts):
+            cast(Any, part).eval()
 
     @property
     def kind(self) -> str:
-        return type(self.torch).__name__
+        return " and ".join(type(part).__name__ for part in self.parts)
 
-    def restore(self, state: dict[str, Any], rounds_done: int) -> None:
+    def state(self) -> list[OptimizerState]:
+        return [
+            OptimizerState(part.state_dict(), [self._names[each] for each in _parameters_of(part)])
+            for part in self.parts
+        ]
+
+    def restore(self, states: list[OptimizerState], rounds_done: int) -> None:
         """Load a checkpoint's state. The hyperparameters come from the current config, except that a task's
         own optimizer keeps all but the rate, since it may hold state among them.
         """
-        for _ in range(rounds_done if self.scheduler else 0):
+        for _ in range(min(rounds_done, self.train.rounds - 1) if self.schedulers else 0):
             self.end_round()  # replaying needs no pickled scheduler
-        groups = self.torch.state_dict()["param_groups"]
-        if self._own:
-            rates = [{key: group[key] for key in ("lr", "initial_lr") if key in group} for group in groups]
-            groups = [saved | rate for saved, rate in zip(state["param_groups"], rates, strict=True)]
-        self.torch.load_state_dict({"state": state["state"], "param_groups": groups})
+        for part, today, saved in zip(self.parts, self.state(), states, strict=True):
+            part.load_state_dict(_by_name(saved, today, keep_groups=self.is_own))
 
     @contextmanager
     def _scaled(self, factor: float, multiplier: float) -> Iterator[None]:
         """Feeding Adam's second moment g / multiplier equals multiplying its rate and ε by the multiplier."""
-        groups = self.torch.param_groups
+        groups = [group for part in self.parts for group in part.param_groups]
         scaled_keys = ("lr", "eps", "weight_decay")
         saved = [{key: group[key] for key in scaled_keys if key in group} for group in groups]
         for group in groups:
-            group["lr"] = group["lr"] * factor * multiplier
+            if factor * multiplier != 1:  # some optimizers have no rate
+                group["lr"] = group["lr"] * factor * multiplier
             if multiplier != 1:
                 group["eps"] *= multiplier
-                if group.get("decoupled_weight_decay") or isinstance(self.torch, torch.optim.AdamW):
+                if group.get("decoupled_weight_decay"):
                     group["weight_decay"] /= multiplier
         try:
             yield
@@ -122,12 +169,61 @@ class OuterOptimizer(Optimizer):
     def __init__(self, setup: Setup, train: TrainConfig) -> None:
         super().__init__(setup, train)  # to find a fault in the workers' optimizer before they do
         parameters, momentum = list(setup.layout.trainable.values()), train.outer_momentum
-        self.torch = torch.optim.SGD(parameters, train.outer_lr, momentum, nesterov=momentum > 0)
-        self.train, self.scheduler, self._own = TrainConfig(), None, False
+        self.parts = [torch.optim.SGD(parameters, train.outer_lr, momentum, nesterov=momentum > 0)]
+        self.train, self.schedulers, self.is_own = TrainConfig(), [], False
 
     @property
     def kind(self) -> str:
         return "local steps"
+
+
+def rehearse(setup: Setup, train: TrainConfig) -> list[str]:
+    """Build an optimizer that will not be used, and run its schedule to the last round. Returns warnings."""
+    optimizer = Optimizer(setup, train)
+    for number in range(1, min(train.rounds, MAX_REHEARSED) if optimizer.schedulers else 0):
+        try:
+            optimizer.end_round()
+        except Exception as error:
+            raise InputError(
+                f"the task's scheduler() cannot go on after round {number:,}, and train.rounds is "
+                f"{train.rounds:,}: {explain(error)}. Give both the same length."
+            ) from error
+    return list(optimizer.unused_settings())
+
+
+def _as_list(returned: Any, method: str, attribute: str) -> list[Any]:
+    parts = list(returned) if isinstance(returned, list | tuple) else [returned]
+    if not parts or not all(hasattr(part, attribute) for part in parts):
+        raise InputError(
+            f"the task's {method}() returned {type(returned).__name__}. Return one {method}, or a flat list."
+        )
+    return parts
+
+
+def _parameters_of(part: torch.optim.Optimizer) -> list[torch.nn.Parameter]:
+    return [parameter for group in part.param_groups for parameter in group["params"]]
+
+
+def _swaps_weights(part: torch.optim.Optimizer) -> bool:
+    """As a schedule-free optimizer does, whose `eval` puts other weights into the model."""
+    return callable(getattr(part, "train", None)) and callable(getattr(part, "eval", None))
+
+
+def _by_name(saved: OptimizerState, today: OptimizerState, *, keep_groups: bool) -> dict[str, Any]:
+    """The saved `state_dict`, numbered as today's. A parameter that is new to it starts afresh."""
+    assert today.names is not None
+    names, numbers = saved.names or today.names, {name: number for number, name in enumerate(today.names)}
+    renumbered = {old: numbers.get(name) for old, name in enumerate(names)}
+    state = {renumbered.get(key, key): value for key, value in saved.state_dict["state"].items()}
+    state.pop(None, None)
+    saved_groups = {
+        frozenset(map(renumbered.get, group["params"])): group for group in saved.state_dict["param_groups"]
+    }
+    groups = []
+    for group in today.state_dict["param_groups"]:
+        kept = saved_groups.get(frozenset(group["params"]), {}) if keep_groups else {}
+        groups.append(group | {key: value for key, value in kept.items() if key not in FROM_TODAY})
+    return saved.state_dict | {"state": state, "param_groups": groups}
 
 
 def _built_in(parameters: list[torch.nn.Parameter], train: TrainConfig) -> torch.optim.Optimizer:

@@ -1,11 +1,13 @@
 """Build a task's model and data set the same way on every machine."""
 
 import os
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import nn
+from torch.utils.data import Dataset, IterableDataset
 
 from ..codec.parallel import use_threads
 from ..common.cores import usable_cores
@@ -27,6 +29,7 @@ class Setup:
     layout: Layout
     dataset: Any
     samples: int
+    in_eval_mode: list[str]  # the modules that `model()` left so
 
     def floor(self, config: Config) -> float:
         """The least fraction of the mean bits that a block gets. Only plain SGD weighs all error alike."""
@@ -60,20 +63,46 @@ def new_model(task: Task, config: Config) -> nn.Module:
     return model
 
 
+def eval_modules(model: nn.Module) -> list[str]:
+    return [name for name, module in model.named_modules() if not module.training]
+
+
+def set_modes(model: nn.Module, in_eval_mode: Collection[str]) -> None:
+    """Through `train`, in which a module may drop its caches, or keep a part of itself in eval mode."""
+    model.train()
+    for name, module in model.named_modules():
+        if name in in_eval_mode:
+            module.training = False
+
+
+def model_to_train(task: Task, config: Config, device: str = "cpu") -> tuple[nn.Module, list[str]]:
+    """With the modules that stay in eval mode. Hugging Face's libraries return every model in eval mode."""
+    model = new_model(task, config).to(device)
+    for module in model.modules():
+        loaded = hasattr(module, "save_pretrained") and not module.training
+        if loaded and any(parameter.requires_grad for parameter in module.parameters()):
+            module.train()
+    in_eval_mode = eval_modules(model)
+    set_modes(model, set(in_eval_mode))
+    return model, in_eval_mode
+
+
 def set_up(task: Task, config: Config, device: str = "cpu") -> Setup:
     findings_of(task).raise_errors()
-    model = new_model(task, config).to(device).train()
+    model, in_eval_mode = model_to_train(task, config, device)
     layout = Layout(model)
     seed_globals(derive(config.train.seed, SeedUse.SAMPLES))  # a random split comes out the same everywhere
     with users_code("the task's dataset()"):
         dataset = task.dataset()
-    if not (hasattr(dataset, "__len__") and hasattr(dataset, "__getitem__")):
+    indexed = getattr(type(dataset), "__getitem__", Dataset.__getitem__) is not Dataset.__getitem__
+    if not (indexed and hasattr(dataset, "__len__")):
+        kind = ", an IterableDataset" if isinstance(dataset, IterableDataset) else ""
         raise InputError(
-            f"the task's dataset() returned {type(dataset).__name__}, which lacks len or indexing. "
+            f"the task's dataset() returned {type(dataset).__name__}{kind}, which lacks len or indexing. "
             "Return the data set itself, not a loader or a stream."
         )
     if len(dataset) < layout.min_batch:
         raise InputError(f"the task's dataset() has {len(dataset)} samples, too few to train on.")
     if config.train.batch_size != "full" and config.train.batch_size < layout.min_batch:
         raise InputError("train.batch_size is 1, and a model with BatchNorm needs at least 2.")
-    return Setup(task, model, layout, dataset, len(dataset))
+    return Setup(task, model, layout, dataset, len(dataset), in_eval_mode)

@@ -7,6 +7,8 @@ import torch
 
 from ..codec import Codec, NonFiniteError, PayloadError
 from .layout import Bytes, Layout, unpack_flags
+from .merging import Rule, is_usable
+from .zeros import unpack_marks
 
 
 @dataclass(frozen=True)
@@ -19,6 +21,8 @@ class Upload:
     loss: float
     energy: float  # ‖gradient‖² before quantizing
     version: int = 0  # of the replica at which, or ahead of which, the gradient was taken
+    zeros: Bytes = b""  # where the gradient is exactly zero
+    count: float | None = None  # what the task's `mean_over` counted, for each sample
 
 
 def check_upload(upload: Upload, bits: float, codec: Codec, layout: Layout) -> None:
@@ -29,8 +33,12 @@ def check_upload(upload: Upload, bits: float, codec: Codec, layout: Layout) -> N
         raise NonFiniteError("the loss or the gradient's norm is not finite")
     if upload.energy < 0:
         raise PayloadError("the gradient's squared norm is negative")
+    if upload.count is not None and not 0 <= upload.count < math.inf:
+        raise PayloadError(f"its count for mean_over() is {upload.count}")
+    if upload.zeros:
+        unpack_marks(upload.zeros, layout.size)
     for name, tensor in layout.buffer_list.unpack(upload.buffers).items():
-        if tensor.is_floating_point() and not tensor.double().isfinite().all():
+        if not is_usable(tensor, layout.rules.get(name, Rule.MEAN)):
             raise NonFiniteError(f'the buffer "{name}" is not finite')
 
 

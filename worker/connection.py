@@ -94,6 +94,7 @@ class Connection:
     async def _get_ready(self, welcome: pb.Welcome) -> None:
         try:
             self._engine = await self._build(welcome.config)
+            self._engine.computer.marks_zeros = welcome.takes_zeros
             if welcome.may_overlap:
                 await self._compute.run(self._engine.warm_optimizers)
             ready = pb.Ready(description=self._engine.description)

@@ -12,7 +12,7 @@ import torch
 from pydantic import ValidationError
 
 from ..codec import NonFiniteError
-from ..common.errors import InputError, RunError
+from ..common.errors import InputError, RunError, Unsupported
 from ..common.text import printable
 from ..proto import gradcode_pb2 as pb
 from ..tasks.loading import explain, find_task, is_built_in, load_task
@@ -21,7 +21,8 @@ from ..training.description import describe_setup
 from ..training.gradient import Gradient, GradientComputer
 from ..training.replica import OutOfStep
 from ..training.seeds import SeedUse, derive
-from ..training.setup import check_device, set_threads, set_up
+from ..training.setup import check_device, set_threads
+from ..training.trial import set_up_worker
 from ..training.update import Update
 from ..training.work import Work
 from ..transport.chunks import Bytes
@@ -29,7 +30,7 @@ from .settings import Settings
 
 log = logging.getLogger(__name__)
 
-Answer = tuple[pb.Upload.Header, tuple[Bytes, Bytes]]
+Answer = tuple[pb.Upload.Header, tuple[Bytes, ...]]
 
 
 def prepare(settings: Settings) -> None:
@@ -59,8 +60,8 @@ class Engine:
                 f"master names. If you have that code and trust it, add: --task {config.task.name}"
             )
         options = config.task.options | ({"root": str(settings.data_root)} if settings.data_root else {})
-        setup = set_up(load_task(settings.task or config.task.name, options), config, settings.device)
-        self.description = describe_setup(setup).model_dump_json()
+        setup = set_up_worker(load_task(settings.task or config.task.name, options), config, settings.device)
+        self.description = describe_setup(setup, probe=True).model_dump_json()
         self.computer = computer_class(
             setup,
             config,
@@ -125,7 +126,7 @@ class Engine:
             upload = self.computer.encode(gradient)
         except Exception as error:
             return self._failure(assignment, error)
-        parts = (upload.payload, upload.buffers)
+        parts = (upload.payload, upload.buffers, *([upload.zeros] if upload.zeros else []))
         header = pb.Upload.Header(
             sizes=map(len, parts),
             used=upload.used,
@@ -134,6 +135,7 @@ class Engine:
             compute_seconds=compute_seconds,
             encode_seconds=time.monotonic() - began,
             version=upload.version,
+            count=upload.count,
             cannot_overlap=printable(self.computer.replica.cannot_guess, 1000),
         )
         return header, parts
@@ -154,6 +156,8 @@ class Engine:
             ours = isinstance(error, NonFiniteError | InputError | RunError | OutOfStep)
             log.warning("round %d failed: %s", assignment.round, detail, exc_info=None if ours else error)
         reason = pb.GaveUp.NON_FINITE if non_finite else pb.GaveUp.ERROR
+        if isinstance(error, Unsupported):
+            reason = pb.GaveUp.UNSUPPORTED
         return pb.GaveUp(
             round=assignment.round, serial=assignment.serial, reason=reason, detail=printable(detail, 1000)
         )

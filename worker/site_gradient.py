@@ -3,15 +3,17 @@
 import json
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
 import torch
 
-from ..common.errors import RunError
+from ..common.errors import RunError, Unsupported
 from ..tasks.loading import explain
 from ..training.gradient import BatchResult, GradientComputer
-from ..training.layout import average_buffers
+from ..training.merging import merge, outgoing
 from ..training.work import Work
 from .site import Site, exit_on_error
 
@@ -32,19 +34,27 @@ class SiteComputer(GradientComputer):
     def accumulate(
         self, work: Work, stale: Callable[[], bool], before: dict[str, torch.Tensor]
     ) -> BatchResult | None:
+        layout = self.setup.layout
+        at_start = {name: buffer.to("cpu", copy=True) for name, buffer in layout.buffers().items()}
         with exit_on_error():
             self.site.order(json.dumps({"work": asdict(work)}).encode())
             results = self.compute_on_rank(work, stale)
         if not results:
             return None
-        reports, unpack = [report for report, _ in results], self.setup.layout.buffer_list.unpack
+        reports, unpack = [report for report, _ in results], layout.buffer_list.unpack
         self.loader.add_unreadable(detail for report in reports for detail in report["unreadable"])
         for rank, report in enumerate(reports):
+            if report["unsupported"]:
+                raise Unsupported(report["error"])
             if report["error"]:
                 raise RunError(f"{report['error']}, on rank {rank}")
         self.used = [any(flags) for flags in zip(*(report["used"] for report in reports), strict=True)]
-        buffers = average_buffers((report["weight"], unpack(packed)) for report, packed in results)
-        return BatchResult(sum(report["loss"] for report in reports), buffers)
+        changes = ((report["weight"], unpack(packed)) for report, packed in results)
+        own = layout.buffers()
+        for name, values in merge(changes, at_start, layout.rules).items():
+            own[name].detach().copy_(values)
+        loss, count = np.sum([report["sums"] for report in reports], axis=0).tolist()
+        return self.divide(loss, count, self.changed_buffers(before))
 
     def compute_on_rank(
         self, work: Work, stale: Callable[[], bool] = lambda: False
@@ -55,28 +65,33 @@ class SiteComputer(GradientComputer):
         """
         site, layout = self.site, self.setup.layout
         before = self._share_model()
-        batches, loss, error, changed = self.begin(work), 0.0, "", {}
+        batches, sums, error, changed = self.begin(work), np.zeros(2), "", {}
+        unsupported = False
         steps = int(site.broadcast(torch.tensor([len(batches)])))  # rank 0 has the most
         for step in range(steps + 1):
             if site.broadcast(torch.tensor([int(stale())])):
+                with suppress(Unsupported):  # the next round reports it
+                    self.watch.end()
                 return []
             try:
                 if step < len(batches) and not error:
-                    loss += self.backward(work, *batches[step])
+                    sums += self.backward(work, *batches[step])
                 elif step == steps:
-                    changed = self.changed_buffers(before)
+                    self.watch.end()
+                    changed = outgoing(self.changed_buffers(before), before, layout.rules)
             except Exception as failure:
-                error = explain(failure)
-                if not self._failed:
+                error, unsupported = explain(failure), isinstance(failure, Unsupported)
+                if not self._failed and not unsupported:
                     log.warning("round %d failed on rank %d", work.round, site.rank, exc_info=failure)
                 self._failed = True
 
         site.reduce(self.gradient)
         report = {
-            "loss": loss,
+            "sums": sums.tolist(),
             "weight": sum(weight for _, weight in batches),
             "used": self.used,
             "error": error,
+            "unsupported": unsupported,
             "unreadable": self.loader.take_unreadable(),
         }
         reports = [json.loads(each) for each in site.gather(json.dumps(report).encode())]

@@ -262,6 +262,7 @@ def test_stale_work_stops_between_micro_batches():
             return super().loss(model, batch)
 
     local = Local(Counting(), "train.batch_size=40", workers=1, micro_batch=10)
+    batches.clear()  # of the trial
     assert local.workers["w0"].compute(local.plan().assignments["w0"], lambda: len(batches) >= 2) is None
     assert batches == [10, 10]
 

@@ -231,7 +231,7 @@ def test_a_run_folder_of_format_1_opens_whole(tmp_path):
     torch.testing.assert_close(
         trainer.export().state_dict(), load_file(folder / "model.safetensors"), atol=0, rtol=0
     )
-    moments = trainer.optimizer.torch.state.values()
+    moments = trainer.optimizer.parts[0].state.values()
     assert [(int(state["step"]), bool(state["exp_avg_sq"].any())) for state in moments] == [(8, True)] * 6
     assert {name: len(history) for name, history in trainer.scheduler.timings.items()} == {
         "worker-1": 8,

@@ -6,6 +6,7 @@ from functools import partial
 import pytest
 import torch
 from cluster import BIN, FOR_EVER, free_address
+from idioms import CountedTokens
 from local import EXACT, Local, descend
 from safetensors.torch import load_file
 from toys import Odd, Regression
@@ -25,12 +26,15 @@ def site(cluster, task, *settings, flags=(), env=None):
     )
 
 
-def test_two_ranks_give_single_process_gradient_descent(cluster):
+@pytest.mark.parametrize("task", [Regression, CountedTokens])
+def test_two_ranks_give_single_process_gradient_descent(cluster, task):
     settings = [*EXACT, "train.rounds=15", "coding.partitions=3"]
-    master, ranks = site(cluster, "toys:Regression", *settings, flags=["--micro-batch", "7"])
+    master, ranks = site(
+        cluster, f"{task.__module__}:{task.__name__}", *settings, flags=["--micro-batch", "7"]
+    )
     assert (master.wait(), ranks.wait()) == (0, 0)
     assert master.log.count("joined") == 1
-    expected = descend(Regression(), partial(torch.optim.SGD, lr=0.05, momentum=0.9), 15)
+    expected = descend(task(), partial(torch.optim.SGD, lr=0.05, momentum=0.9), 15)
     torch.testing.assert_close(
         load_file(master.run_dir / "model.safetensors"), expected.state_dict(), atol=1e-5, rtol=0
     )

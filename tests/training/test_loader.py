@@ -32,7 +32,9 @@ def local_with(threads):
     task = Regression()
     task.loader_threads, dataset = threads, Noisy(task)
     task.dataset = lambda: dataset
-    return Local(task, "train.batch_size=150", workers=1, micro_batch=40), dataset
+    local = Local(task, "train.batch_size=150", workers=1, micro_batch=40)
+    dataset.reads = threading.Semaphore(0)  # without those of the trial batches
+    return local, dataset
 
 
 def test_the_next_round_is_read_during_this_one_and_changes_no_result():

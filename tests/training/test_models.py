@@ -171,7 +171,7 @@ def test_weights_that_initialize_assigns_are_trained_and_an_expanded_buffer_is_s
 
 def test_an_optimizer_that_raises_stops_the_run_with_its_message():
     local = Local(Regression())
-    local.trainer.optimizer.torch.step = lambda: 1 / 0
+    local.trainer.optimizer.parts[0].step = lambda: 1 / 0
     with pytest.raises(ModelLost, match="round 1: ZeroDivisionError"):
         local.round()
 
@@ -221,7 +221,8 @@ def test_a_mismatch_names_the_first_difference(theirs, difference):
         ({"model": lambda self: with_buffer(torch.eye(2).to_sparse())}, '"extra" is sparse'),
         ({"dataset": lambda self: []}, "0 samples"),
         ({"dataset": lambda self: torch.utils.data.DataLoader([1])}, "not a loader"),
-        ({"loss": lambda self, model, batch: model(batch[0])}, r"one value, not shape \[43, 1\]"),
+        ({"dataset": lambda self: torch.utils.data.ChainDataset([])}, "an IterableDataset"),
+        ({"loss": lambda self, model, batch: model(batch[0])}, r"one value, not shape \[2, 1\]"),
         ({"optimizer": lambda self, model: torch.optim.LBFGS(model.parameters())}, "LBFGS cannot"),
     ],
 )

@@ -1,0 +1,124 @@
+"""The master's copy of the model, which takes the optimizer's steps and the workers' buffers."""
+
+import logging
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import nn
+
+from ..common.errors import ModelLost, RunError
+from ..tasks.loading import explain
+from ..training.config import Config
+from ..training.layout import put_tensor
+from ..training.merging import Tensors, merge
+from ..training.optimizer import Optimizer, OuterOptimizer, rehearse
+from ..training.setup import Setup, new_model
+from ..training.trial_batches import copies
+from ..training.watch import Kind, State, changes, values_of
+
+log = logging.getLogger(__name__)
+
+
+class Stepped(NamedTuple):
+    """What an optimizer's step did besides moving the trainable parameters."""
+
+    rate: float
+    buffers: dict[str, torch.Tensor]  # those that it changed
+    frozen: dict[str, torch.Tensor]
+
+
+class MasterModel:
+    """The model and its optimizer. The parameters are views of one float32 vector, whatever their type."""
+
+    def __init__(self, setup: Setup, config: Config) -> None:
+        self.setup, self.layout, self.config = setup, setup.layout, config
+        self._own_types = [parameter.dtype for parameter in self.layout.trainable.values()]
+        self.parameters = torch.empty(self.layout.size, dtype=torch.float32)
+        for parameter, part in self.layout.views(self.parameters):
+            parameter.data = part.copy_(parameter.detach())
+        self.warnings = rehearse(setup, config.train)
+        self.optimizer = (OuterOptimizer if config.train.local_steps > 1 else Optimizer)(setup, config.train)
+        self.fault: RunError | None = None  # of the schedule. It ends the run if there is another round
+        self.stepped_frozen: set[str] = set()  # the frozen parameters that the optimizer has changed
+        self.before_step: Callable[[], None] = lambda: None  # for a rehearsal, to read the gradient
+        self._frozen_sums: State | None = None
+        self._unforeseen: set[str] = set()
+
+    def step(self, number: int, utility: float, gradient: torch.Tensor, used: Sequence[bool]) -> Stepped:
+        for (parameter, part), flag in zip(self.layout.views(gradient), used, strict=True):
+            parameter.grad = part if flag else None  # else it holds only the quantizer's noise
+        self.before_step()
+        frozen_before = self._sums(self.layout.frozen) if self._frozen_sums is None else self._frozen_sums
+        buffers_before = self._sums(self.layout.buffers())
+        try:
+            rate = self.optimizer.step(number, utility)
+        except Exception as error:
+            raise ModelLost(f"the optimizer failed in round {number}: {explain(error)}") from error
+        self.end_round(number)
+        self._adopt_new_tensors()
+
+        own, self._frozen_sums = self.layout.buffers(), self._sums(self.layout.frozen)
+        buffers = {name: own[name] for _, name in changes(buffers_before, self._sums(own))}
+        frozen = {
+            name: self.layout.frozen[name].data for _, name in changes(frozen_before, self._frozen_sums)
+        }
+        self.stepped_frozen |= frozen.keys()
+        return Stepped(rate, buffers, frozen)
+
+    def _sums(self, tensors: Tensors) -> State:
+        """A task's own optimizer may write to any tensor, as when a hook keeps a moving average."""
+        return values_of(tensors, Kind.FROZEN) if self.optimizer.is_own else {}
+
+    def end_round(self, number: int) -> None:
+        try:
+            self.optimizer.end_round()
+        except Exception as error:
+            self.fault = RunError(f"the task's scheduler() failed after round {number}: {explain(error)}")
+
+    def _adopt_new_tensors(self) -> None:
+        """Some optimizers assign `parameter.data` instead of changing it in place."""
+        for parameter, part in self.layout.views(self.parameters):
+            if parameter.data_ptr() != part.data_ptr():
+                parameter.data = part.copy_(parameter.detach())
+
+    @torch.no_grad()
+    def take_buffers(self, sent: Iterable[tuple[float, Tensors]]) -> dict[str, torch.Tensor]:
+        """From each worker's weight and the buffers that it changed. Returns those, merged."""
+        own = self.layout.buffers()
+        changed = merge(sent, own, self.layout.rules)
+        for name in changed.keys() - self.layout.rules.keys() - self._unforeseen:
+            self._unforeseen.add(name)
+            log.warning(
+                'the buffer "%s" did not change in the trial batches, and does now. The workers\' values '
+                "are averaged, which is wrong for a count, a maximum or a queue",
+                name,
+            )
+        return {name: own[name].copy_(values) for name, values in changed.items()}
+
+    def result(self) -> dict[str, torch.Tensor]:
+        """A copy of the tensors as they are to be scored and saved. Training may go on."""
+        if not self.optimizer.swaps_weights:
+            return copies(self.layout.tensors())
+        training = self.parameters.clone()
+        try:
+            self.optimizer.use_evaluation_weights()
+            return copies(self.layout.tensors())
+        finally:
+            self.optimizer.use_training_weights()
+            self._adopt_new_tensors()
+            self.parameters.copy_(training)  # without the rounding of the way there and back
+
+    def export(self) -> nn.Module:
+        """A new model of the task's own types and ties, with the result's values."""
+        tensors, model = self.result(), new_model(self.setup.task, self.config)
+        for name, values in tensors.items():
+            put_tensor(model, name, values)
+        return model.eval()
+
+    def end_training(self) -> nn.Module:
+        """Turn this very model into the result, so that the task's references to its modules stay good."""
+        self.optimizer.use_evaluation_weights()
+        for parameter, dtype in zip(self.layout.trainable.values(), self._own_types, strict=True):
+            parameter.grad, parameter.data = None, parameter.data.to(dtype, copy=True)
+        return self.setup.model.eval()

@@ -1,0 +1,131 @@
+"""Notice what a task's `loss` does to the model besides giving gradients, and refuse what cannot travel."""
+
+import ctypes
+from collections.abc import Mapping
+from enum import Enum
+from typing import NamedTuple
+
+import torch
+import xxhash
+from torch import nn
+
+from ..common.errors import Unsupported
+from .json_values import to_json
+from .layout import Layout, saved_buffers
+
+INTEGERS = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
+
+
+class Kind(Enum):
+    """A kind of change that no upload carries. Its value says so, and names the way out."""
+
+    TRAINABLE = (
+        'loss() changes the trainable parameter "{}" in place, and only its gradient reaches the master. '
+        "Do that after the step, with register_step_post_hook in the task's optimizer(). If the change is "
+        "temporary, undo it from a copy. If no gradient is to train it, make it a buffer."
+    )
+    FROZEN = (
+        'the frozen parameter "{}" changes on the workers, but did not in the first batches, so it does not '
+        "travel. Make it a buffer."
+    )
+    PARAMETER = 'loss() adds, replaces or reshapes the parameter "{}". Build every parameter in model().'
+    REQUIRES_GRAD = (
+        'loss() changes requires_grad of "{}", and the workers would not do so in the same round. Leave it '
+        "trainable, and give its group a learning rate of 0 in the task's scheduler() while it is to rest."
+    )
+    MODE = (
+        'loss() adds the module "{}" or changes its train or eval mode during the run, and the workers would '
+        "not do so in the same round. Set the mode in model(), or put it back before loss() returns."
+    )
+    BUFFER = 'the buffer "{}" changes shape or type after the first batch. Give it persistent=False.'
+    EXTRA_STATE = (
+        'loss() changes what get_extra_state() of "{}" returns, and that does not reach the master. '
+        "Keep what changes in a buffer."
+    )
+
+
+class Change(NamedTuple):
+    """One thing about a model that may change: its kind, and the tensor or module concerned."""
+
+    kind: Kind
+    name: str
+
+    def refusal(self) -> Unsupported:
+        return Unsupported(self.kind.value.format(self.name or "the model"))
+
+
+State = dict[Change, object]
+
+
+def checksum(tensor: torch.Tensor) -> int | torch.Tensor:
+    """Of the bytes, since PyTorch keeps no count of writes through `.data`. Off the CPU, it is their sum."""
+    if tensor.is_cpu:  # not through NumPy, after which a buffer could no longer be resized
+        dense = tensor.contiguous()
+        return xxhash.xxh3_64_intdigest((ctypes.c_char * dense.nbytes).from_address(dense.data_ptr()))
+    return tensor.detach().reshape(-1).view(INTEGERS[min(tensor.element_size(), 8)]).sum()
+
+
+def values_of(parameters: Mapping[str, torch.Tensor], kind: Kind) -> State:
+    sums = [checksum(parameter) for parameter in parameters.values()]
+    if sums and isinstance(sums[0], torch.Tensor):
+        sums = torch.stack([torch.as_tensor(each) for each in sums]).tolist()  # one wait for the device
+    return {Change(kind, name): value for name, value in zip(parameters, sums, strict=True)}
+
+
+def extra_states(model: nn.Module) -> State:
+    state: State = {}
+    for name, module in model.named_modules():
+        if type(module).get_extra_state is not nn.Module.get_extra_state:
+            tensors: dict[str, torch.Tensor] = {}
+            what = f'get_extra_state() of "{name or "the model"}"'
+            values = to_json(module.get_extra_state(), "", tensors, what)
+            state[Change(Kind.EXTRA_STATE, name)] = repr(values), [int(checksum(t)) for t in tensors.values()]
+    return state
+
+
+def structure_of(layout: Layout) -> State:
+    """All that matters of the model but its tensors' values."""
+    model = layout.model
+    state: State = {}
+    for name, parameter in model.named_parameters():
+        identity = id(parameter) if name not in layout.rules else None  # those that travel are looked up
+        state[Change(Kind.PARAMETER, name)] = identity, parameter.shape, parameter.dtype
+        state[Change(Kind.REQUIRES_GRAD, name)] = parameter.requires_grad
+    state |= {Change(Kind.BUFFER, name): (b.shape, b.dtype) for name, b in saved_buffers(model).items()}
+    state |= {Change(Kind.MODE, name): module.training for name, module in model.named_modules()}
+    return state | extra_states(model)
+
+
+def changes(before: State, after: State) -> list[Change]:
+    return [] if before == after else [key for key in before | after if before.get(key) != after.get(key)]
+
+
+def refuse_changes(before: State, after: State) -> None:
+    if found := changes(before, after):
+        raise found[0].refusal()
+
+
+class Watch:
+    """A check that a batch left the model as it was, but for the buffers that travel."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        self._structure = structure_of(layout)
+        self._values: State = {}
+        self._found: list[Change] = []
+
+    def _current_values(self) -> State:
+        return values_of(self.layout.trainable, Kind.TRAINABLE) | values_of(self.layout.frozen, Kind.FROZEN)
+
+    def begin(self) -> None:
+        self._values = self._current_values()
+
+    def end(self) -> None:
+        now = structure_of(self.layout) | self._current_values()
+        self._found = self._found or changes(self._structure | self._values, now)
+        self.raise_if_found()
+
+    def raise_if_found(self) -> None:
+        """Also call this before each batch, since the work that met the change may have been dropped."""
+        if self._found:
+            raise self._found[0].refusal()
