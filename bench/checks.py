@@ -31,7 +31,7 @@ def main():
     task = load_task(config.task.name, config.task.options)
     trainer = Trainer(task, config)
     work = trainer.plan(PlanRequest({"a": WorkerStatus()})).assignments["a"]
-    computer = GradientComputer(set_up_worker(task, config), config)
+    computer = GradientComputer(set_up_worker(task, config)[0], config)
     computer.replica.apply(replace(trainer.snapshot(), frozen=trainer.frozen()))
     computer.warm()
 

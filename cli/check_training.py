@@ -7,15 +7,16 @@ from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 from ..common.errors import InputError, RunError
-from ..rounds.rehearsal import Rehearsal, Verdict
+from ..rounds.rehearsal import BatchFailed, Rehearsal, Verdict
 from ..rounds.trainer import Trainer
 from ..tasks import Task
 from ..tasks.findings import Findings
 from ..tasks.loading import is_built_in, load_task, users_code
 from ..training.config import Config
-from ..training.description import Description, advice, describe_setup, first_difference
+from ..training.description import Description, advice, first_difference
 from ..training.trial import set_up_worker
 
+SMALL_BATCH, LARGE_BATCH = 4, 64  # small first, since this may not be the machine for more
 SPLIT_ADVICE = (
     "One worker alone agrees with it. Is the loss a mean over the samples? If it divides by something "
     "else, return that from the task's mean_over(). Does a buffer depend on the size of the batch?"
@@ -34,7 +35,10 @@ def try_training(task: Task, config: Config, findings: Findings) -> dict[str, An
         description = _start_master(task, config, findings, report)
         if not is_built_in(config.task.name):
             _admit_a_worker(config, description)
-        verdict = _rehearse(task, config, findings)
+        try:
+            verdict = _rehearse(task, config, findings, SMALL_BATCH)
+        except BatchFailed:  # some losses need more samples, such as two of one class
+            verdict = _rehearse(task, config, findings, LARGE_BATCH)
     except (InputError, RunError) as error:
         findings.note("failures", str(error), fatal=True)
         return report
@@ -69,21 +73,21 @@ def _admit_a_worker(config: Config, ours: Description) -> None:
 def _describe_worker(config: Config) -> Description:
     with contextlib.redirect_stdout(sys.stderr):
         task = load_task(config.task.name, config.task.options)
-        return describe_setup(set_up_worker(task, config), probe=config.cluster.compare_gradients)
+        return set_up_worker(task, config, probe=config.cluster.compare_gradients)[1]
 
 
-def _rehearse(task: Task, config: Config, findings: Findings) -> Verdict:
+def _rehearse(task: Task, config: Config, findings: Findings, batch: int) -> Verdict:
     """With two workers where that can agree. If it does not, one worker tells whether splitting is why."""
 
     def new_task() -> Task:  # a built-in one keeps no state, and may be slow to build
         return task if is_built_in(config.task.name) else load_task(config.task.name, config.task.options)
 
-    rehearsal, split = Rehearsal(new_task, config), None
+    rehearsal, split = Rehearsal(new_task, config, batch), None
     if not rehearsal.varies_by_split():
         split = rehearsal.run(workers=2)
         if not split.difference:
             return split
-        rehearsal = Rehearsal(new_task, config)
+        rehearsal = Rehearsal(new_task, config, batch)
     alone = rehearsal.run(workers=1)
     if alone.difference and not rehearsal.repeats():
         why = (

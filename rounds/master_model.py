@@ -9,13 +9,14 @@ from torch import nn
 
 from ..common.errors import ModelLost, RunError
 from ..tasks.loading import explain
+from ..training.attributes import numbers_of
 from ..training.config import Config
 from ..training.layout import put_tensor
 from ..training.merging import Tensors, merge
-from ..training.optimizer import Optimizer, OuterOptimizer, rehearse
+from ..training.optimizer import Optimizer, OuterOptimizer
 from ..training.setup import Setup, new_model
 from ..training.trial_batches import copies
-from ..training.watch import Kind, State, changes, values_of
+from ..training.watch import Kind, State, changes, structure_of, values_of
 
 log = logging.getLogger(__name__)
 
@@ -37,13 +38,16 @@ class MasterModel:
         self.parameters = torch.empty(self.layout.size, dtype=torch.float32)
         for parameter, part in self.layout.views(self.parameters):
             parameter.data = part.copy_(parameter.detach())
-        self.warnings = rehearse(setup, config.train)
         self.optimizer = (OuterOptimizer if config.train.local_steps > 1 else Optimizer)(setup, config.train)
-        self.fault: RunError | None = None  # of the schedule. It ends the run if there is another round
+        self.fault: RunError | None = (
+            None  # of the optimizer or the schedule. It ends the run if there is another round
+        )
         self.stepped_frozen: set[str] = set()  # the frozen parameters that the optimizer has changed
         self.before_step: Callable[[], None] = lambda: None  # for a rehearsal, to read the gradient
         self._frozen_sums: State | None = None
-        self._unforeseen: set[str] = set()
+        self._named: set[str] = set()  # in a warning
+        self._has_own_code = self.optimizer.is_own or bool(self.optimizer.schedulers)
+        self._structure, self._numbers = structure_of(self.layout), self._python_numbers()
 
     def step(self, number: int, utility: float, gradient: torch.Tensor, used: Sequence[bool]) -> Stepped:
         for (parameter, part), flag in zip(self.layout.views(gradient), used, strict=True):
@@ -57,6 +61,8 @@ class MasterModel:
             raise ModelLost(f"the optimizer failed in round {number}: {explain(error)}") from error
         self.end_round(number)
         self._adopt_new_tensors()
+        if self._has_own_code:
+            self._check_rest_of_model()
 
         own, self._frozen_sums = self.layout.buffers(), self._sums(self.layout.frozen)
         buffers = {name: own[name] for _, name in changes(buffers_before, self._sums(own))}
@@ -68,7 +74,24 @@ class MasterModel:
 
     def _sums(self, tensors: Tensors) -> State:
         """A task's own optimizer may write to any tensor, as when a hook keeps a moving average."""
-        return values_of(tensors, Kind.FROZEN) if self.optimizer.is_own else {}
+        return values_of(tensors, Kind.FROZEN) if self._has_own_code else {}
+
+    def _check_rest_of_model(self) -> None:
+        """Workers are sent tensors, and nothing else that the optimizer or the schedule does."""
+        for change in changes(self._structure, structure_of(self.layout))[:1]:
+            self.fault = RunError(str(change.refusal("the task's optimizer or schedule")))
+        for name, value in self._python_numbers().items():
+            if value != self._numbers.get(name) and name not in self._named:
+                self._named.add(name)
+                log.warning(
+                    "the task's optimizer or schedule changes %s on the master alone. If loss() reads it, "
+                    "make it a buffer of the model",
+                    name,
+                )
+
+    def _python_numbers(self) -> dict[str, float]:
+        owners = {"self": self.setup.task, **dict(self.setup.model.named_modules(prefix="model"))}
+        return {f"{path}.{key}": n for path, owner in owners.items() for key, n in numbers_of(owner).items()}
 
     def end_round(self, number: int) -> None:
         try:
@@ -87,8 +110,8 @@ class MasterModel:
         """From each worker's weight and the buffers that it changed. Returns those, merged."""
         own = self.layout.buffers()
         changed = merge(sent, own, self.layout.rules)
-        for name in changed.keys() - self.layout.rules.keys() - self._unforeseen:
-            self._unforeseen.add(name)
+        for name in changed.keys() - self.layout.rules.keys() - self._named:
+            self._named.add(name)
             log.warning(
                 'the buffer "%s" did not change in the trial batches, and does now. The workers\' values '
                 "are averaged, which is wrong for a count, a maximum or a queue",

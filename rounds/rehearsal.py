@@ -15,25 +15,30 @@ from torch import nn
 
 from ..codec import NonFiniteError
 from ..common.errors import InputError
+from ..planner.code import IntArray
 from ..tasks import Task
-from ..tasks.loading import users_code
+from ..tasks.loading import explain, users_code
 from ..training.batch_loss import collate, count_of, loss_of
 from ..training.config import EXACT, Config
 from ..training.gradient import GradientComputer
 from ..training.loader import Loader
 from ..training.optimizer import Optimizer
 from ..training.seeds import SeedUse, derive, seed_globals
+from ..training.setup import Setup
 from ..training.trial import set_up_worker
-from ..training.trial_batches import copies, put_back, restoring
+from ..training.trial_batches import copies, put_back, restoring, shake
 from ..training.work import Work
 from .assignment import PlanRequest, Response, WorkerStatus
 from .round import Round
 from .trainer import Trainer
 
-MAX_BATCH = 4  # this may not be the machine for more
 MIN_STEPS, SECONDS = 2, 4.0
 TOLERANCE = 1e-3
 MAX_GROWTH = 1000  # of the loss
+
+
+class BatchFailed(InputError):
+    """The plain loop gets no loss from a batch."""
 
 
 class _Diverged(Exception):
@@ -52,9 +57,9 @@ class Verdict:
     difference: str = ""
 
 
-def _exact(config: Config) -> Config:
+def _exact(config: Config, batch: int) -> Config:
     return config.changed(
-        train={"max_lag": 0, "local_steps": 1, "two_track": None, "batch_size": MAX_BATCH},
+        train={"max_lag": 0, "local_steps": 1, "two_track": None, "batch_size": max(batch, 4)},
         coding={"scheme": "mean", "codec": "none", "bucket": None, "error_feedback": False}
         | {"downlink_bits": EXACT, "partitions": 1},
         cluster={"deadline": 1, "max_deadline": 1},
@@ -64,15 +69,16 @@ def _exact(config: Config) -> Config:
 class Rehearsal:
     """A master, pretend workers that share one model, and a plain loop, each with its own task."""
 
-    def __init__(self, new_task: Callable[[], Task], config: Config) -> None:
+    def __init__(self, new_task: Callable[[], Task], config: Config, batch: int) -> None:
         whole = config.train.batch_size
-        self._batch = MAX_BATCH if whole == "full" else min(whole, MAX_BATCH)
-        config = _exact(config)
+        self._batch = batch if whole == "full" else min(whole, batch)
+        config = _exact(config, self._batch)
         self._trainer = trainer = Trainer(new_task(), config)
-        self._worker = GradientComputer(set_up_worker(new_task(), config), config, loader_threads=0)
+        self._worker = GradientComputer(set_up_worker(new_task(), config)[0], config, loader_threads=0)
         self._worker.replica.apply(replace(trainer.snapshot(), frozen=trainer.frozen()))
-        self._plain = set_up_worker(new_task(), config)
+        self._plain, _ = set_up_worker(new_task(), config)
         put_back(self._plain, trainer.layout.tensors())
+        self._new_task, self._config = new_task, config
         self._optimizer = Optimizer(self._plain, config.train)
 
     def varies_by_split(self) -> bool:
@@ -83,11 +89,13 @@ class Rehearsal:
 
     def repeats(self, seeds: tuple[int, ...] = (1, 1, 1)) -> bool:
         """Whether the plain loop gives the same loss on the same samples with each of these seeds."""
-        work = Work(1, (0,), (1.0,), MAX_BATCH, EXACT, seed=0, next_seed=0, counted=0)
+        spare, _ = set_up_worker(self._new_task(), self._config)
+        shake(spare.layout.trainable.values(), seed=0)
+        work = Work(1, (0,), (1.0,), max(self._batch, 2), EXACT, seed=0, next_seed=0, counted=0)
         indices, losses = self._worker.sampler.draw(work), set()
         for seed in seeds:
-            with restoring(self._plain):
-                losses.add(repr(self._plain_loss(indices, seed)))
+            with restoring(spare):
+                losses.add(repr(_plain_loss(spare, indices, seed)))
         return len(losses) == 1
 
     def run(self, workers: int) -> Verdict:
@@ -106,19 +114,6 @@ class Rehearsal:
                 verdict.difference = f"in step {verdict.steps}, {difference}"
         return verdict
 
-    def _plain_loss(self, indices: np.ndarray, seed: int) -> float | None:
-        """None if the batch has nothing that counts."""
-        plain = self._plain
-        seed_globals(derive(seed, SeedUse.MODEL, 0))
-        plain.model.zero_grad()
-        with users_code("one batch"):
-            batch = collate(plain, Loader(plain.dataset, threads=0).read(indices, seed))
-            if not count_of(plain.task, batch, len(indices)):
-                return None
-            loss = loss_of(plain, batch)
-            torch.autograd.backward(loss)
-        return loss.item()
-
     def _step(self, verdict: Verdict, piece: int) -> str | None:
         trainer, began = self._trainer, time.monotonic()
         closed = Round(trainer.plan(PlanRequest(dict.fromkeys("ab", WorkerStatus()))))
@@ -128,11 +123,11 @@ class Rehearsal:
         }
         before = copies(trainer.layout.tensors())
         indices = np.concatenate([self._worker.sampler.draw(work) for work in works.values()])
-        loss = self._plain_loss(indices, works["a"].seed)
+        loss = _plain_loss(self._plain, indices, works["a"].seed)
         if loss is not None and verdict.steps and not abs(loss) <= MAX_GROWTH * max(1, abs(verdict.loss)):
             raise _Diverged
         if loss is not None and not math.isfinite(loss):
-            raise InputError(f"the loss of one batch is {loss}")
+            raise BatchFailed(f"the loss of one batch is {loss}")
         if loss is not None and math.isnan(verdict.loss):
             verdict.loss, verdict.seconds = loss, time.monotonic() - began
 
@@ -197,6 +192,21 @@ class Rehearsal:
 
     def _tolerance(self) -> float:
         return max(TOLERANCE, *(8 * torch.finfo(p.dtype).eps for p in self._plain.layout.trainable.values()))
+
+
+def _plain_loss(plain: Setup, indices: IntArray, seed: int) -> float | None:
+    """With the backward pass. None if the batch has nothing that counts."""
+    seed_globals(derive(seed, SeedUse.MODEL, 0))
+    plain.model.zero_grad()
+    try:
+        batch = collate(plain, Loader(plain.dataset, threads=0).read(indices, seed))
+        if not count_of(plain.task, batch, len(indices)):
+            return None
+        loss = loss_of(plain, batch)
+        torch.autograd.backward(loss)
+    except Exception as error:
+        raise BatchFailed(f"one batch failed: {explain(error)}") from error
+    return loss.item()
 
 
 def _numbers(tensor: torch.Tensor) -> torch.Tensor:

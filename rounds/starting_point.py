@@ -1,6 +1,7 @@
 """Build the master's model as round 1 finds it, and refuse a task that a cluster would train wrongly."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -9,15 +10,15 @@ from ..common.errors import InputError
 from ..tasks import Task
 from ..tasks.findings import CheckedTask
 from ..tasks.loading import users_code
-from ..training.batch_loss import loss_of
 from ..training.config import Config
 from ..training.description import Description, describe_setup, describe_tensors, first_difference
 from ..training.layout import Layout
+from ..training.optimizer import rehearse
 from ..training.probe import why_not_a_mean
 from ..training.seeds import SeedUse, derive, seed_globals
-from ..training.setup import Setup, eval_modules, model_to_train, set_up
-from ..training.trial import try_task
-from ..training.trial_batches import read_batch, small_batches
+from ..training.setup import Setup, eval_modules
+from ..training.trial import Trial, apply_trial, try_then_set_up
+from ..training.trial_batches import restoring
 from ..training.watch import changes, extra_states
 
 MAX_FIRST_BATCH = 1024
@@ -32,28 +33,33 @@ class StartingPoint(NamedTuple):
 
 
 def starting_point(task: Task, config: Config, *, probe: bool) -> StartingPoint:
-    tried = set_up(task, config)
-    trial = try_task(tried)
-    description, warnings = describe_setup(tried, probe=probe), []
-    if trial.failure:
-        warnings.append(
-            f"a trial batch failed here, so the workers cannot be compared on it: {trial.failure}"
-        )
-    elif probe and not isinstance(task, CheckedTask) and (warning := why_not_a_mean(tried)):
-        warnings.append(warning)
-
-    # A new model, since the trial may have left flags and caches in the first.
-    model, _ = model_to_train(task, config)
-    setup = replace(tried, model=model, layout=Layout(model))
-    del tried
-    setup = _initialized(setup, config)
-    if trial.first_use:
-        _run_first_batch(setup, config)
-    setup.layout.find_buffers(trial.rules)
+    examine = partial(_examine, config=config, probe=probe)
+    setup, trial, (description, warnings) = try_then_set_up(task, config, "cpu", examine)
+    setup, whole = _initialized(setup, config), config.train.batch_size
+    apply_trial(setup, trial, first_batch=min(setup.samples if whole == "full" else whole, MAX_FIRST_BATCH))
     changed = description.model_copy(update={"tensors": describe_tensors(setup.layout)})
     if difference := first_difference(changed, description, owner="a worker's"):
         raise _initialize_error(difference)
     return StartingPoint(setup, description, warnings)
+
+
+def _examine(spare: Setup, trial: Trial, config: Config, probe: bool) -> tuple[Description, list[str]]:
+    description, warnings = describe_setup(spare, probe=probe), []
+    if trial.failure:
+        warnings.append(
+            f"a trial batch failed here, so the workers cannot be compared on it: {trial.failure}"
+        )
+    elif probe and not isinstance(spare.task, CheckedTask) and (warning := why_not_a_mean(spare)):
+        warnings.append(warning)
+    if trial.on_task:
+        warnings.append(
+            f"loss() changes the task's self.{', self.'.join(trial.on_task)}. Each worker has its own, which "
+            "starts again when the worker does, and evaluate() sees none. What must be shared belongs in "
+            "the model, as a buffer or a frozen parameter."
+        )
+    with restoring(spare):
+        warnings += rehearse(spare, config.train)
+    return description, warnings
 
 
 def _initialized(setup: Setup, config: Config) -> Setup:
@@ -76,11 +82,3 @@ def _initialize_error(difference: str) -> InputError:
     return InputError(
         f"the task's initialize() may only change values, but {difference} Do the rest in model()."
     )
-
-
-def _run_first_batch(setup: Setup, config: Config) -> None:
-    """So that what takes its shape or its values from the first batch does so once, for all workers."""
-    whole = config.train.batch_size
-    size = min(setup.samples if whole == "full" else whole, MAX_FIRST_BATCH)
-    with users_code("the task's loss()"):
-        loss_of(setup, read_batch(setup, next(small_batches(setup, size))))

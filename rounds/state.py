@@ -65,16 +65,17 @@ def restore(trainer: Trainer, state: TrainerState) -> None:
         raise InputError(difference)
     if (was := values["optimizer_kind"]) != trainer.optimizer.kind:
         raise InputError(f"it was trained with {was}, and [train] now gives {trainer.optimizer.kind}.")
+    # First, since a schedule may write to the model as it is replayed.
+    state_dicts = from_json(values["optimizer"], tensors)
+    state_dicts = state_dicts if isinstance(state_dicts, list) else [state_dicts]
+    names = values.get("optimizer_parameters", [None])
+    trainer.optimizer.restore(list(map(OptimizerState, state_dicts, names)), values["round"])
     trainer.parameters.copy_(tensors["parameters"])
     for name, tensor in (trainer.layout.frozen | trainer.layout.buffers()).items():
         tensor.copy_(tensors.get(f"frozen/{name}", tensors.get(f"buffers/{name}", tensor)))
     trainer.downlink.restore(values["round"], tensors.get("replica"), values.get("down_bits", EXACT))
     if "block_energies" in tensors:
         trainer.variance.energies = tensors["block_energies"].numpy().copy()
-    state_dicts = from_json(values["optimizer"], tensors)
-    state_dicts = state_dicts if isinstance(state_dicts, list) else [state_dicts]
-    names = values.get("optimizer_parameters", [None])
-    trainer.optimizer.restore(list(map(OptimizerState, state_dicts, names)), values["round"])
     histories = from_json(values["histories"], tensors)
     trainer.scheduler.restore({name: rows.numpy() for name, rows in histories.items()})
     trainer.noise = NoiseEstimate(**values["noise"])
@@ -90,5 +91,5 @@ def _as_saved(trainer: Trainer, saved: Description) -> Description:
     lines = [
         line for line in trainer.description.tensors if not line.startswith(renamed) or line in saved.tensors
     ]
-    ignored = {"rules": saved.rules, "in_eval_mode": saved.in_eval_mode}
+    ignored = {key: getattr(saved, key) for key in ("rules", "in_eval_mode", "mean_over")}
     return trainer.description.model_copy(update={"tensors": lines, **ignored})

@@ -1,6 +1,7 @@
 """The master's arithmetic: from the uploads that arrived to a step and the next update."""
 
 import math
+import operator
 from dataclasses import replace
 
 import torch
@@ -34,14 +35,12 @@ def _upload(arrival: Arrival) -> Upload:
 
 def _by_counts(weights: list[float], uploads: list[Upload]) -> list[float]:
     """Shift the weights towards the uploads in which the task's `mean_over` counted more. Their sum stays."""
-    known = [
-        (w, upload.count) for w, upload in zip(weights, uploads, strict=True) if upload.count is not None
-    ]
-    total = sum(weight * count for weight, count in known)
+    counts = [upload.count for upload in uploads if upload.count is not None]
+    total = sum(map(operator.mul, weights, counts)) if len(counts) == len(uploads) else 0.0
     if total <= 0:
         return weights
-    scale = sum(weight for weight, _ in known) / total
-    return [w if u.count is None else w * u.count * scale for w, u in zip(weights, uploads, strict=True)]
+    scale = sum(weights) / total
+    return [weight * count * scale for weight, count in zip(weights, counts, strict=True)]
 
 
 class Trainer:
@@ -57,7 +56,6 @@ class Trainer:
         self.layout = layout = self.setup.layout
         self.float32_size = 4 * layout.size
         self.model = MasterModel(self.setup, config)
-        self.warnings += self.model.warnings
         self.parameters, self.optimizer = self.model.parameters, self.model.optimizer
         self.accumulator = torch.zeros_like(self.parameters)
 

@@ -63,7 +63,7 @@ class VirtualRun(ABC):
             logging.getLogger(__name__).warning("%s", warning)
         self.loop = RoundLoop(config, self.trainer.new_update_log(), Totals())
         # Reading ahead would be for the wrong worker.
-        self.computer = GradientComputer(set_up_worker(task, config, device), config, loader_threads=0)
+        self.computer = GradientComputer(set_up_worker(task, config, device)[0], config, loader_threads=0)
         self.bits_sent = self.bits_received = 0  # as if every upload were sent whole; and those that counted
         self.faults: list[str] = []  # exceptions of the task, each of which cost an upload
         self._carried: dict[str, tuple[Feedback | None, LocalSteps | None]] = {}  # from round to round

@@ -19,7 +19,7 @@ class Local:
         self.config = load_config(None, ["cluster.deadline=1", *settings])
         self.trainer = Trainer(task, self.config)
         self.workers = {
-            f"w{i}": GradientComputer(set_up_worker(task, self.config), self.config, micro_batch)
+            f"w{i}": GradientComputer(set_up_worker(task, self.config)[0], self.config, micro_batch)
             for i in range(workers)
         }
         self.send(replace(self.trainer.snapshot(), frozen=self.trainer.frozen()))

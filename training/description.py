@@ -11,6 +11,7 @@ from pydantic import BaseModel
 from ..common.errors import InputError
 from ..tasks.findings import findings_of
 from ..tasks.loading import explain
+from .batch_loss import has_mean_over
 from .layout import Layout, saved_buffers
 from .merging import Rule
 from .probe import Probe, probe_difference, take_probe
@@ -29,9 +30,10 @@ class Description(BaseModel):
     # For each part of a sample that is not random, its mean magnitude at evenly spaced indices.
     probes: dict[str, dict[int, float]]
     classes: list[str] = []  # of a built-in task, in the order of their labels
-    # What a worker must do that the first release's did not: merge by rule, and keep modules in eval mode.
+    # What a worker must do that the first release's did not: merge by rule, keep modes, and count.
     rules: dict[str, str] = {}
     in_eval_mode: list[str] = []
+    mean_over: bool = False
     probe: Probe | None = None
 
 
@@ -62,6 +64,7 @@ def describe_setup(setup: Setup, *, probe: bool = False) -> Description:
         classes=classes,
         rules=rules,
         in_eval_mode=setup.in_eval_mode,
+        mean_over=has_mean_over(setup.task),
         probe=take_probe(setup) if probe else None,
     )
 
@@ -86,6 +89,8 @@ def first_difference(theirs: Description, ours: Description, owner: str = "the m
     for name in sorted({*theirs.in_eval_mode} ^ {*ours.in_eval_mode}):
         mode = "eval" if name in theirs.in_eval_mode else "train"
         return f'its model has "{name or "everything"}" in {mode} mode, and {owner} does not.'
+    if theirs.mean_over != ours.mean_over:
+        return f"it {'uses' if theirs.mean_over else 'does not use'} mean_over(), unlike {owner} task."
     return probe_difference(theirs.probe, ours.probe, owner)
 
 

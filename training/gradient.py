@@ -122,6 +122,7 @@ class GradientComputer:
         if self.local and self.replica.went_back:
             self.replica.went_back = False
             self.local.restart_schedule(self.setup)
+            self.watch.forget()
         if work.serial:  # the schedules follow the round in which it is likely to count
             work = replace(work, round=min(loaded.version + loaded.guessed_steps + 1, self.train.rounds))
         accumulate = partial(self._take_local_steps, self.local) if self.local else self.accumulate
@@ -154,6 +155,7 @@ class GradientComputer:
         try:
             if self.replica.guess is None:
                 self.replica.guess = Guess(self.setup, self.train, self.gradient)
+                self.watch.forget()
             self.replica.guess.add_step(work.serial, work.round, self.used, before, after)
         except NonFiniteError:
             raise
@@ -232,6 +234,7 @@ class GradientComputer:
         if not weight:
             return 0.0, 0.0  # its loss would be 0 / 0
         try:
+            self.watch.loss_ran = True
             loss = loss_of(self.setup, batch, bfloat16=self.bfloat16)
             self._weight = weight
             torch.autograd.backward(loss)

@@ -147,20 +147,20 @@ class Optimizer:
     def _scaled(self, factor: float, multiplier: float) -> Iterator[None]:
         """Feeding Adam's second moment g / multiplier equals multiplying its rate and ε by the multiplier."""
         groups = [group for part in self.parts for group in part.param_groups]
-        scaled_keys = ("lr", "eps", "weight_decay")
-        saved = [{key: group[key] for key in scaled_keys if key in group} for group in groups]
+        scaled = []
         for group in groups:
-            if factor * multiplier != 1:  # some optimizers have no rate
-                group["lr"] = group["lr"] * factor * multiplier
-            if multiplier != 1:
-                group["eps"] *= multiplier
-                if group.get("decoupled_weight_decay"):
-                    group["weight_decay"] /= multiplier
+            factors = {"lr": factor * multiplier, "eps": multiplier}
+            if group.get("decoupled_weight_decay"):
+                factors["weight_decay"] = 1 / multiplier
+            scaled += [(group, key, group[key], group[key] * by) for key, by in factors.items() if by != 1]
+        for group, key, _, value in scaled:
+            group[key] = value
         try:
             yield
         finally:
-            for group, values in zip(groups, saved, strict=True):
-                group.update(values)
+            for group, key, was, value in scaled:
+                if group[key] is value:  # or the step has set it
+                    group[key] = was
 
 
 class OuterOptimizer(Optimizer):
@@ -186,7 +186,7 @@ def rehearse(setup: Setup, train: TrainConfig) -> list[str]:
         except Exception as error:
             raise InputError(
                 f"the task's scheduler() cannot go on after round {number:,}, and train.rounds is "
-                f"{train.rounds:,}: {explain(error)}. Give both the same length."
+                f"{train.rounds:,}: {explain(error)}. Its step() takes no argument, and must last that long."
             ) from error
     return list(optimizer.unused_settings())
 

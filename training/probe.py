@@ -3,6 +3,7 @@
 import itertools
 import math
 import platform
+import random
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -16,11 +17,21 @@ from torch.nn import functional
 from ..planner.code import IntArray
 from .batch_loss import count_of, has_mean_over
 from .setup import Setup, eval_modules, set_modes
-from .trial_batches import copies, put_back, read_batch, restoring, run_batch, shake, small_batches
+from .trial_batches import (
+    affordable,
+    copies,
+    put_back,
+    read_batch,
+    restoring,
+    run_batch,
+    shake,
+    small_batches,
+)
 
 SKETCH, FOLD = 64, 4099
 ROUNDING = 2**-9  # about what the coarser number formats of accelerators do to a value
 MARGIN, TOLERANCE = 4, 0.01
+REPEATS = 4  # an unseeded flip may fall alike a few times
 MAX_PAIRS, PAIR_SECONDS = 12, 2.0
 
 
@@ -33,7 +44,7 @@ class Probe(BaseModel):
     # By how much the two move with the values' rounding, which stands for what differs between devices.
     loss_noise: float
     gradient_noise: float  # as a part of the gradient
-    draws: bool  # the loss draws from torch's generator, whose numbers depend on the platform
+    draws: bool  # the loss draws random numbers, which may depend on the platform
     platform: str
 
 
@@ -63,16 +74,21 @@ def _distance(one: torch.Tensor | list[float], other: torch.Tensor | list[float]
     return float((a - b).norm()) / (max(float(a.norm()), float(b.norm())) or 1.0)
 
 
+def _generators() -> object:
+    _, keys, position, *_ = np.random.get_state()
+    return torch.get_rng_state().tolist(), random.getstate(), np.asarray(keys).tolist(), position
+
+
 def _result(setup: Setup, indices: IntArray) -> _Result:
     buffers, batch = copies(setup.layout.buffers()), read_batch(setup, indices)
-    count, generator = count_of(setup.task, batch, len(indices)), torch.get_rng_state()
+    count, generator = count_of(setup.task, batch, len(indices)), _generators()
     try:
         loss = run_batch(setup, batch) if count else 0.0
     finally:
         put_back(setup, buffers)
     parameters = setup.layout.trainable.values()
     gradient = sketch(torch.zeros_like(p) if p.grad is None else p.grad for p in parameters)
-    return _Result(loss, gradient, count, not torch.equal(generator, torch.get_rng_state()))
+    return _Result(loss, gradient, count, generator != _generators())
 
 
 @contextmanager
@@ -103,8 +119,9 @@ def take_probe(setup: Setup) -> Probe | None:
     try:
         with _calm(setup) as first:
             indices = next(small_batches(setup))
-            if _distance(first.gradient, _result(setup, indices).gradient) > TOLERANCE / 10:
-                return None
+            for _ in range(affordable(layout, REPEATS)):
+                if _distance(first.gradient, _result(setup, indices).gradient) > TOLERANCE / 10:
+                    return None
             shake(layout.trainable.values(), seed=1, size=ROUNDING)
             second = _result(setup, indices)
     except Exception:

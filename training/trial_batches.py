@@ -10,13 +10,20 @@ import torch
 
 from ..planner.code import IntArray
 from .batch_loss import collate, count_of, has_mean_over, loss_of
-from .layout import put_tensor
+from .layout import Layout, put_tensor
 from .loader import Loader
 from .seeds import seed_globals
 from .setup import Setup
 
 MAX_TRIES = 200  # to find a batch with something that `mean_over` counts
 SHAKE = 0.05
+MAX_WORK = 20_000_000  # batches times the model's values
+
+
+def affordable(layout: Layout, wanted: int) -> int:
+    """Fewer batches for a larger model. It goes by size and not by time, so that all machines agree."""
+    values = sum(tensor.numel() for tensor in layout.tensors().values())
+    return max(1, min(wanted, MAX_WORK // values))
 
 
 def small_batches(setup: Setup, size: int = 2) -> Iterator[IntArray]:

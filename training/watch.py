@@ -20,26 +20,26 @@ class Kind(Enum):
     """A kind of change that no upload carries. Its value says so, and names the way out."""
 
     TRAINABLE = (
-        'loss() changes the trainable parameter "{}" in place, and only its gradient reaches the master. '
+        'loss() changes the trainable parameter "{name}" in place, and only its gradient reaches the master. '
         "Do that after the step, with register_step_post_hook in the task's optimizer(). If the change is "
-        "temporary, undo it from a copy. If no gradient is to train it, make it a buffer."
+        "temporary, undo it from a copy. If no gradient is to train it, freeze it in model()."
     )
     FROZEN = (
-        'the frozen parameter "{}" changes on the workers, but did not in the first batches, so it does not '
-        "travel. Make it a buffer."
+        'the frozen parameter "{name}" changes on the workers, but did not in the first batches, so it does '
+        "not travel. Make it a buffer, or change it with register_step_post_hook in the task's optimizer()."
     )
-    PARAMETER = 'loss() adds, replaces or reshapes the parameter "{}". Build every parameter in model().'
+    PARAMETER = '{who} adds, replaces or reshapes the parameter "{name}". Build every parameter in model().'
     REQUIRES_GRAD = (
-        'loss() changes requires_grad of "{}", and the workers would not do so in the same round. Leave it '
-        "trainable, and give its group a learning rate of 0 in the task's scheduler() while it is to rest."
+        '{who} changes requires_grad of "{name}", and the workers would not do so in the same round. Leave '
+        "it trainable, and give its group a learning rate of 0 in the task's scheduler() while it is to rest."
     )
     MODE = (
-        'loss() adds the module "{}" or changes its train or eval mode during the run, and the workers would '
-        "not do so in the same round. Set the mode in model(), or put it back before loss() returns."
+        '{who} adds the module "{name}" or changes its train or eval mode during the run, and the workers '
+        "would not do so in the same round. Set the mode in model(), or put it back before loss() returns."
     )
-    BUFFER = 'the buffer "{}" changes shape or type after the first batch. Give it persistent=False.'
+    BUFFER = 'the buffer "{name}" changes shape or type after the first batch. Give it persistent=False.'
     EXTRA_STATE = (
-        'loss() changes what get_extra_state() of "{}" returns, and that does not reach the master. '
+        '{who} changes what get_extra_state() of "{name}" returns, and that does not reach the master. '
         "Keep what changes in a buffer."
     )
 
@@ -50,8 +50,8 @@ class Change(NamedTuple):
     kind: Kind
     name: str
 
-    def refusal(self) -> Unsupported:
-        return Unsupported(self.kind.value.format(self.name or "the model"))
+    def refusal(self, who: str = "loss()") -> Unsupported:
+        return Unsupported(self.kind.value.format(name=self.name or "the model", who=who))
 
 
 State = dict[Change, object]
@@ -100,6 +100,11 @@ def changes(before: State, after: State) -> list[Change]:
     return [] if before == after else [key for key in before | after if before.get(key) != after.get(key)]
 
 
+def arranges(change: Change, layout: Layout) -> bool:
+    """Setting a mode or freezing a layer is in order in the first batch, which is the same on all workers."""
+    return change.kind is Kind.MODE or (change.kind is Kind.REQUIRES_GRAD and change.name in layout.trainable)
+
+
 def refuse_changes(before: State, after: State) -> None:
     if found := changes(before, after):
         raise found[0].refusal()
@@ -110,19 +115,31 @@ class Watch:
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
-        self._structure = structure_of(layout)
+        self.loss_ran = False  # for whoever calls it to set
+        self._structure: State | None = None
         self._values: State = {}
+        self._first = True
         self._found: list[Change] = []
 
     def _current_values(self) -> State:
         return values_of(self.layout.trainable, Kind.TRAINABLE) | values_of(self.layout.frozen, Kind.FROZEN)
 
+    def forget(self) -> None:
+        """After building the task's optimizer, which may arrange the model as it does on the master."""
+        self._structure = None
+
     def begin(self) -> None:
+        self._structure = self._structure or structure_of(self.layout)
         self._values = self._current_values()
 
     def end(self) -> None:
-        now = structure_of(self.layout) | self._current_values()
-        self._found = self._found or changes(self._structure | self._values, now)
+        assert self._structure
+        now = structure_of(self.layout)
+        found = changes(self._structure | self._values, now | self._current_values())
+        if self._first and self.loss_ran:
+            found = [change for change in found if not arranges(change, self.layout)]
+            self._first, self._structure = False, now
+        self._found = self._found or found
         self.raise_if_found()
 
     def raise_if_found(self) -> None:

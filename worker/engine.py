@@ -17,7 +17,6 @@ from ..common.text import printable
 from ..proto import gradcode_pb2 as pb
 from ..tasks.loading import explain, find_task, is_built_in, load_task
 from ..training.config import Config
-from ..training.description import describe_setup
 from ..training.gradient import Gradient, GradientComputer
 from ..training.replica import OutOfStep
 from ..training.seeds import SeedUse, derive
@@ -60,8 +59,9 @@ class Engine:
                 f"master names. If you have that code and trust it, add: --task {config.task.name}"
             )
         options = config.task.options | ({"root": str(settings.data_root)} if settings.data_root else {})
-        setup = set_up_worker(load_task(settings.task or config.task.name, options), config, settings.device)
-        self.description = describe_setup(setup, probe=True).model_dump_json()
+        task = load_task(settings.task or config.task.name, options)
+        setup, description = set_up_worker(task, config, settings.device, probe=True)
+        self.description = description.model_dump_json()
         self.computer = computer_class(
             setup,
             config,

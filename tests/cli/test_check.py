@@ -68,3 +68,16 @@ def test_randomness_without_a_seed_is_no_error(check):
 
     report, problems = check(unseeded)
     assert "rehearsal" not in report and [problem.fatal for problem in problems] == [False]
+
+
+def test_dropout_behind_a_layer_of_zeros_is_no_difference(check):
+    def zero_head(model):
+        nn.init.zeros_(model[2].weight)
+        model[1] = nn.Dropout()
+
+    assert check(lambda: task_with(model=zero_head))[1] == []
+
+
+def test_a_loss_that_needs_many_samples_is_rehearsed_with_them(check):
+    report, problems = check(lambda: task_with(lambda model, x: x[20]))
+    assert not any(problem.fatal for problem in problems) and report["batch"] == 64

@@ -12,6 +12,7 @@ from toys import Normalised, Regression
 from gradcode.common.errors import Unsupported
 from gradcode.rounds.trainer import Trainer
 from gradcode.training.config import Config
+from gradcode.training.description import first_difference
 
 SGD = partial(torch.optim.SGD, lr=0.05, momentum=0.9)
 
@@ -74,3 +75,8 @@ class Noisy(Regression):
 def test_the_master_warns_only_of_a_loss_that_is_evidently_not_a_mean(task, warns):
     warnings = Trainer(task(), Config(), probe=True).warnings
     assert ["mean_over()" in warning for warning in warnings] == [True] * warns
+
+
+def test_a_worker_that_would_not_count_is_refused():
+    theirs, ours = (Trainer(task(), Config()).description for task in (Tokens, CountedTokens))
+    assert "does not use mean_over()" in first_difference(theirs, ours)

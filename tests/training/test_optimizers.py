@@ -166,3 +166,49 @@ def test_a_schedule_that_fails_after_the_last_step_costs_nothing():
     with pytest.raises(RunError, match="failed after round 3") as failure:
         local.round()
     assert type(failure.value) is RunError  # and not ModelLost, after which nothing is saved
+
+
+def with_hook(after_step, **methods):
+    def optimizer(self, model):
+        made = SGD(model.parameters(), 0.05)
+        made.register_step_post_hook(lambda *_: after_step(model, made))
+        return made
+
+    return task_with(optimizer=optimizer, **methods)
+
+
+def test_a_rate_that_a_hook_sets_is_kept():
+    task = with_hook(lambda model, made: made.param_groups[0].update(lr=made.param_groups[0]["lr"] / 2))
+    local = Local(task, *SETTINGS)
+    local.run(4)
+    assert_same(local, plain_loop(task, 4)[0])
+
+
+def test_a_schedule_may_anneal_a_buffer_also_across_a_resume():
+    def optimizer(self, model):
+        self.net = model
+        return SGD(model.parameters(), 0.05)
+
+    task = task_with(
+        model=lambda model: model.register_buffer("heat", torch.ones(())),
+        optimizer=optimizer,
+        scheduler=lambda self, made: LambdaLR(made, lambda _, net=self.net: float(net.heat.mul_(0.9))),
+    )
+    local = Local(task, *SETTINGS)
+    local.run(3)
+    local = resumed(local, task, *SETTINGS)
+    local.run(3)
+    assert local.trainer.export().heat.item() == pytest.approx(0.9**7)
+
+
+def test_a_hook_that_thaws_a_layer_stops_the_run():
+    task = with_hook(
+        lambda model, _: model[0].requires_grad_(), model=lambda m: m[0].requires_grad_(False) and None
+    )
+    with pytest.raises(RunError, match=r'optimizer or schedule changes requires_grad of "0\.weight"'):
+        Local(task).run(2)
+
+
+def test_a_number_that_only_the_masters_hook_changes_is_named(caplog):
+    Local(with_hook(lambda model, _: setattr(model[1], "heat", 0.5))).run(3)
+    assert caplog.text.count("changes model.1.heat on the master alone") == 1

@@ -9,13 +9,13 @@ from toys import Regression
 
 from gradcode.rounds.trainer import Trainer
 from gradcode.training.config import Config
-from gradcode.training.description import describe_setup, first_difference
+from gradcode.training.description import first_difference
 from gradcode.training.probe import why_not_comparable
 from gradcode.training.trial import set_up_worker
 
 
 def descriptions(workers_task, masters_task):
-    theirs = describe_setup(set_up_worker(workers_task, Config()), probe=True)
+    _, theirs = set_up_worker(workers_task, Config(), probe=True)
     return theirs, Trainer(masters_task, Config(), probe=True).description
 
 

@@ -2,6 +2,7 @@
 
 import copy
 from functools import partial
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -73,6 +74,7 @@ def test_counts_totals_extremes_and_flags_are_merged_as_one_process_has_them():
     def observe(model, x):
         model.steps += 1
         model.seen += len(x)
+        model.rare += (x[:, 2] > 3).sum()
         model.total += x.sum(0)
         model.histogram += torch.bincount(x[:, 0].abs().long(), minlength=12)
         model.highest = torch.maximum(model.highest, x.max(0).values)
@@ -83,6 +85,7 @@ def test_counts_totals_extremes_and_flags_are_merged_as_one_process_has_them():
     buffers = with_buffers(
         steps=whole(()),
         seen=whole(()),
+        rare=whole(()),
         total=torch.zeros(4),
         histogram=whole(12),
         highest=-inf.repeat(4),
@@ -113,7 +116,13 @@ def running_mean(model, x):
     model.state += (x.mean() - model.state) * len(x) / model.count
 
 
-@pytest.mark.parametrize(("change", "why"), [(enqueue, "as a queue is"), (running_mean, "on a count")])
+def shift(model, x):
+    model.state = torch.cat([x[:, 0], model.state])[:200]
+
+
+@pytest.mark.parametrize(
+    ("change", "why"), [(enqueue, "as a queue is"), (shift, "as a queue is"), (running_mean, "on a count")]
+)
 def test_a_buffer_that_no_rule_fits_is_refused_before_round_one(change, why):
     task = task_with(change, with_buffers(state=torch.zeros(200), count=torch.tensor(0)))
     with pytest.raises(Unsupported, match=f'"state".*{why}'):
@@ -121,8 +130,8 @@ def test_a_buffer_that_no_rule_fits_is_refused_before_round_one(change, why):
 
 
 def test_a_buffer_that_the_trial_did_not_see_change_is_named(caplog):
-    task = task_with(after_calls(10, lambda model: model.late.add_(1)), with_buffers(late=torch.zeros(1)))
-    Local(task).run(10)
+    task = task_with(after_calls(20, lambda model: model.late.add_(1)), with_buffers(late=torch.zeros(1)))
+    Local(task).run(21)
     assert caplog.text.count('"late" did not change in the trial') == 1
 
 
@@ -200,10 +209,10 @@ def test_a_change_that_cannot_travel_is_refused_before_round_one(words):
 
 @pytest.mark.parametrize("words", CHANGES | LATER)
 def test_the_same_change_stops_the_run_when_it_comes_later(words):
-    local = Local(task_with(after_calls(12, (CHANGES | LATER)[words]), with_everything))
+    local = Local(task_with(after_calls(20, (CHANGES | LATER)[words]), with_everything))
     local.run(5)
     with pytest.raises(Unsupported) as refusal:
-        local.run(10)
+        local.run(20)
     assert words in str(refusal.value)
     with pytest.raises(Unsupported):  # in case the work that met it was dropped
         local.round()
@@ -271,3 +280,56 @@ def test_quantization_aware_training_sizes_its_buffers_in_place():
     steps = local.run(30)
     assert steps[-1].loss < steps[0].loss / 2
     assert local.trainer.export()[0].weight_fake_quant.scale.shape == (8,)
+
+
+class Anchored(Regression):
+    """It keeps its first weights and a count on the task, and sets a buffer once."""
+
+    anchor, steps = None, 0
+
+    def model(self):
+        model = super().model()
+        model.register_buffer("scale", torch.ones(()))
+        return model
+
+    def initialize(self, model):
+        model[0].weight.fill_(0.5)
+
+    def loss(self, model, batch):
+        self.steps += 1
+        if self.anchor is None:
+            self.anchor = model[0].weight.detach().clone()
+        return super().loss(model, batch)
+
+
+def test_the_trial_uses_up_no_first_step_and_names_what_the_task_keeps():
+    local = Local(task := Anchored(), workers=1)
+    local.round()
+    assert task.steps == 1 and (task.anchor == 0.5).all()
+    assert len(local.trainer.warnings) == 1 and "self.anchor, self.steps." in local.trainer.warnings[0]
+
+
+def test_a_buffer_that_is_set_once_by_a_flag_on_the_task_reaches_the_result():
+    class Scaled(Anchored):
+        def loss(self, model, batch):
+            if self.anchor is None:
+                model.scale.fill_(batch[0].std())
+            return super().loss(model, batch)
+
+    assert Local(Scaled(), workers=0).trainer.export().scale.item() == pytest.approx(2, abs=0.2)
+
+
+def test_a_helper_that_holds_the_model_holds_the_real_one():
+    class Helped(Regression):
+        def __init__(self):
+            super().__init__()
+            self.helper = SimpleNamespace()
+
+        def model(self):
+            self.helper.net = super().model()
+            return self.helper.net
+
+        def loss(self, model, batch):
+            return super().loss(self.helper.net, batch)
+
+    assert_as_in_one_process(Helped(), *EXACT, "coding.partitions=1", workers=1)
