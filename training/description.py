@@ -96,14 +96,15 @@ def first_difference(theirs: Description, ours: Description, owner: str = "the m
 
 def advice(difference: str) -> str:
     """What to do about a worker that differs so."""
+    by_process = "depends on the process, as hash(), the order of a set and unseeded draws do"
+    if difference.startswith("its data set differs"):
+        return f"Check --data-root, and that no sample {by_process}."
     if difference.startswith("its data"):
-        return (
-            "Check --data-root, and that no sample depends on the process, as hash() and unseeded draws do."
-        )
+        return "Check --data-root."
     if "fixed batch" in difference:
         return (
-            "Check that both have the same code, data and tokenizer, and that none depends on the process, "
-            "as hash() and the order of a set do. cluster.compare_gradients = false turns this test off."
+            f"Check that both have the same code, data and tokenizer, and that none {by_process}. "
+            "cluster.compare_gradients = false turns this test off."
         )
     return "Check --task, and the versions of gradcode and the libraries."
 
