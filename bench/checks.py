@@ -1,7 +1,4 @@
-"""What the checks on a task cost: a worker's round with them, over the same round without, as JSON.
-
-The two take turns, so that the machine's drift falls on both alike.
-"""
+"""What part of a worker's round goes to the watch on the model and to marking zeros, as JSON."""
 
 import argparse
 import json
@@ -9,7 +6,6 @@ import time
 from dataclasses import replace
 from pathlib import Path
 from statistics import median
-from types import SimpleNamespace
 
 from gradcode.rounds.assignment import PlanRequest, WorkerStatus
 from gradcode.rounds.trainer import Trainer
@@ -35,23 +31,28 @@ def main():
     computer.replica.apply(replace(trainer.snapshot(), frozen=trainer.frozen()))
     computer.warm()
 
-    watch, no_watch = (
-        computer.watch,
-        SimpleNamespace(begin=lambda: None, end=lambda: None, raise_if_found=lambda: None),
-    )
-    variants = {"none": (no_watch, False), "watch": (watch, False), "watch_and_zeros": (watch, True)}
-    seconds = {name: [] for name in variants}
-    for seed in range(options.rounds):
-        for name, (computer.watch, computer.marks_zeros) in variants.items():
+    spent = {"watch": 0.0, "zeros": 0.0, "round": 0.0}
+
+    def timed(name, function):
+        def run(*arguments):
             began = time.perf_counter()
-            upload = computer.compute(replace(work, seed=seed))
-            seconds[name].append(time.perf_counter() - began)
-    ratios = {
-        name: median(each / base for each, base in zip(times, seconds["none"], strict=True))
-        for name, times in seconds.items()
-    }
-    marks = len(upload.zeros) / len(upload.payload)
-    print(json.dumps({"seconds": median(seconds["none"]), "ratios": ratios, "marks_over_payload": marks}))
+            result = function(*arguments)
+            spent[name] += time.perf_counter() - began
+            return result
+
+        return run
+
+    watch, zeros, compute = computer.watch, computer.zeros, timed("round", computer.compute)
+    watch.begin, watch.end = timed("watch", watch.begin), timed("watch", watch.end)
+    zeros.mark = timed("zeros", zeros.mark)
+    rounds = []
+    for seed in range(options.rounds):
+        spent.update(dict.fromkeys(spent, 0.0))
+        upload = compute(replace(work, seed=seed))
+        rounds.append(spent | {"marks": len(upload.zeros) / len(upload.payload)})
+    result = {name: median(each[name] / each["round"] for each in rounds) for name in ("watch", "zeros")}
+    result |= {"round_seconds": median(each["round"] for each in rounds)}
+    print(json.dumps(result | {"marks_over_payload": median(each["marks"] for each in rounds)}))
 
 
 if __name__ == "__main__":

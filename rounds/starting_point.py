@@ -65,13 +65,13 @@ def _examine(spare: Setup, trial: Trial, config: Config, probe: bool) -> tuple[D
 def _initialized(setup: Setup, config: Config) -> Setup:
     """The layout is taken again, since `initialize` may put new tensors in place of the old."""
     model = setup.model
-    modes, extra = eval_modules(model), extra_states(model)
+    modes, extra = eval_modules(model), extra_states(model.named_modules())
     seed_globals(derive(config.train.seed, SeedUse.MODEL))
     with users_code("the task's initialize()"), torch.no_grad():
         setup.task.initialize(model)
     for name in sorted({*modes} ^ {*eval_modules(model)}):
         raise _initialize_error(f'it changes the train or eval mode of "{name or "the model"}".')
-    for change in changes(extra, extra_states(model)):
+    for change in changes(extra, extra_states(model.named_modules())):
         raise _initialize_error(
             f'it changes what get_extra_state() of "{change.name or "the model"}" returns.'
         )

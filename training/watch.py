@@ -1,8 +1,8 @@
 """Notice what a task's `loss` does to the model besides giving gradients, and refuse what cannot travel."""
 
 import ctypes
-from collections.abc import Mapping
-from enum import Enum
+from collections.abc import Iterable, Mapping
+from enum import StrEnum
 from typing import NamedTuple
 
 import torch
@@ -16,7 +16,7 @@ from .layout import Layout, saved_buffers
 INTEGERS = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
 
 
-class Kind(Enum):
+class Kind(StrEnum):
     """A kind of change that no upload carries. Its value says so, and names the way out."""
 
     TRAINABLE = (
@@ -72,9 +72,9 @@ def values_of(parameters: Mapping[str, torch.Tensor], kind: Kind) -> State:
     return {Change(kind, name): value for name, value in zip(parameters, sums, strict=True)}
 
 
-def extra_states(model: nn.Module) -> State:
+def extra_states(modules: Iterable[tuple[str, nn.Module]]) -> State:
     state: State = {}
-    for name, module in model.named_modules():
+    for name, module in modules:
         if type(module).get_extra_state is not nn.Module.get_extra_state:
             tensors: dict[str, torch.Tensor] = {}
             what = f'get_extra_state() of "{name or "the model"}"'
@@ -93,7 +93,19 @@ def structure_of(layout: Layout) -> State:
         state[Change(Kind.REQUIRES_GRAD, name)] = parameter.requires_grad
     state |= {Change(Kind.BUFFER, name): (b.shape, b.dtype) for name, b in saved_buffers(model).items()}
     state |= {Change(Kind.MODE, name): module.training for name, module in model.named_modules()}
-    return state | extra_states(model)
+    return state | extra_states(model.named_modules())
+
+
+def _outline(modules: list[nn.Module]) -> list[object]:
+    """It changes whenever the structure does, and is several times quicker to take, since it has no names."""
+    outline: list[object] = [extra_states((str(i), module) for i, module in enumerate(modules))]
+    for module in modules:
+        outline += module.training, *module._modules.values()
+        for tensor in module._parameters.values():
+            outline.append(tensor is None or (id(tensor), tensor.shape, tensor.dtype, tensor.requires_grad))
+        for tensor in module._buffers.values():
+            outline.append(tensor is None or (tensor.shape, tensor.dtype))
+    return outline
 
 
 def changes(before: State, after: State) -> list[Change]:
@@ -116,7 +128,9 @@ class Watch:
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
         self.loss_ran = False  # for whoever calls it to set
-        self._structure: State | None = None
+        self._structure: State = {}
+        self._modules: list[nn.Module] = []
+        self._outline: list[object] = []
         self._values: State = {}
         self._first = True
         self._found: list[Change] = []
@@ -124,21 +138,26 @@ class Watch:
     def _current_values(self) -> State:
         return values_of(self.layout.trainable, Kind.TRAINABLE) | values_of(self.layout.frozen, Kind.FROZEN)
 
+    def _take_structure(self) -> None:
+        self._structure, self._modules = structure_of(self.layout), list(self.layout.model.modules())
+        self._outline = _outline(self._modules)
+
     def forget(self) -> None:
         """After building the task's optimizer, which may arrange the model as it does on the master."""
-        self._structure = None
+        self._structure = {}
 
     def begin(self) -> None:
-        self._structure = self._structure or structure_of(self.layout)
+        if not self._structure:
+            self._take_structure()
         self._values = self._current_values()
 
     def end(self) -> None:
-        assert self._structure
-        now = structure_of(self.layout)
-        found = changes(self._structure | self._values, now | self._current_values())
+        before = self._structure
+        if _outline(self._modules) != self._outline:
+            self._take_structure()
+        found = changes(before, self._structure) + changes(self._values, self._current_values())
         if self._first and self.loss_ran:
-            found = [change for change in found if not arranges(change, self.layout)]
-            self._first, self._structure = False, now
+            self._first, found = False, [change for change in found if not arranges(change, self.layout)]
         self._found = self._found or found
         self.raise_if_found()
 

@@ -34,6 +34,9 @@ class Zeros:
     def mark(self, gradient: Vector) -> bytes:
         """Empty if there is nothing to mark."""
         marks = gradient == 0
+        if not marks.any():
+            self._always = dict.fromkeys(range(len(self._ends)))
+            return b""
         for index, (start, end) in enumerate(zip([0, *self._ends], self._ends, strict=False)):
             part = marks[start:end]
             if not part.any():
