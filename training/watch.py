@@ -103,8 +103,8 @@ def _outline(modules: list[nn.Module]) -> list[object]:
         outline += module.training, *module._modules.values()
         for tensor in module._parameters.values():
             outline.append(tensor is None or (id(tensor), tensor.shape, tensor.dtype, tensor.requires_grad))
-        for tensor in module._buffers.values():
-            outline.append(tensor is None or (tensor.shape, tensor.dtype))
+        for buffer in module._buffers.values():
+            outline.append(buffer is None or (buffer.shape, buffer.dtype))
     return outline
 
 
