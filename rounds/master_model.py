@@ -39,9 +39,7 @@ class MasterModel:
         for parameter, part in self.layout.views(self.parameters):
             parameter.data = part.copy_(parameter.detach())
         self.optimizer = (OuterOptimizer if config.train.local_steps > 1 else Optimizer)(setup, config.train)
-        self.fault: RunError | None = (
-            None  # of the optimizer or the schedule. It ends the run if there is another round
-        )
+        self.fault: RunError | None = None  # it ends the run if there is another round
         self.stepped_frozen: set[str] = set()  # the frozen parameters that the optimizer has changed
         self.before_step: Callable[[], None] = lambda: None  # for a rehearsal, to read the gradient
         self._frozen_sums: State | None = None

@@ -35,21 +35,21 @@ def as_bytes(tensor: torch.Tensor) -> torch.Tensor:
     return flat.as_strided(flat.shape, (1,)).view(torch.uint8)
 
 
-def _owner(model: nn.Module, name: str) -> tuple[nn.Module, str]:
+def owner_of(model: nn.Module, name: str) -> tuple[nn.Module, str]:
     path, _, leaf = name.rpartition(".")
     return model.get_submodule(path), leaf
 
 
 def saved_buffers(model: nn.Module) -> dict[str, torch.Tensor]:
     """The persistent ones. Their keys in `state_dict` do not tell, since a wrapper may rename those."""
-    owners = {name: (*_owner(model, name), buffer) for name, buffer in model.named_buffers()}
+    owners = {name: (*owner_of(model, name), buffer) for name, buffer in model.named_buffers()}
     return {n: b for n, (module, leaf, b) in owners.items() if leaf not in module._non_persistent_buffers_set}
 
 
 @torch.no_grad()
 def put_tensor(model: nn.Module, name: str, values: torch.Tensor) -> None:
     """Give a parameter or buffer these values. A buffer also takes their shape, and need not exist yet."""
-    module, leaf = _owner(model, name)
+    module, leaf = owner_of(model, name)
     own = getattr(module, leaf, None)
     if isinstance(own, nn.Parameter) or (own is not None and own.shape == values.shape):
         own.copy_(values)
@@ -116,7 +116,7 @@ class Layout:
         self.frozen = {name: p for name, p in fixed.items() if name not in rules}
         self.moving_frozen = [name for name in fixed if name in rules]
         names = [*saved_buffers(self.model), *self.moving_frozen]
-        self._owners = {name: _owner(self.model, name) for name in names}
+        self._owners = {name: owner_of(self.model, name) for name in names}
         self.rules = {
             name: Rule.MEAN
             for name, (module, leaf) in self._owners.items()

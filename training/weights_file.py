@@ -14,7 +14,7 @@ from safetensors.torch import load_file, save_file
 from torch import nn
 
 from .json_values import from_json, to_json
-from .layout import put_tensor
+from .layout import owner_of, put_tensor
 
 EXTRA_STATE = "gradcode.extra_state"
 
@@ -65,7 +65,7 @@ def load_weights(model: nn.Module, path: Path) -> None:
 
 def _make_room(model: nn.Module, name: str, tensor: torch.Tensor) -> None:
     """In a new model, a buffer that takes its shape on first use has none yet."""
-    path, _, leaf = name.rpartition(".")
-    buffers = model.get_submodule(path)._buffers
+    module, leaf = owner_of(model, name)
+    buffers = module._buffers
     if leaf in buffers and getattr(buffers[leaf], "shape", None) != tensor.shape:
         put_tensor(model, name, tensor)

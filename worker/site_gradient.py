@@ -14,6 +14,7 @@ from ..common.errors import RunError, Unsupported
 from ..tasks.loading import explain
 from ..training.gradient import BatchResult, GradientComputer
 from ..training.merging import merge, outgoing
+from ..training.trial_batches import copies
 from ..training.work import Work
 from .site import Site, exit_on_error
 
@@ -35,7 +36,7 @@ class SiteComputer(GradientComputer):
         self, work: Work, stale: Callable[[], bool], before: dict[str, torch.Tensor]
     ) -> BatchResult | None:
         layout = self.setup.layout
-        at_start = {name: buffer.to("cpu", copy=True) for name, buffer in layout.buffers().items()}
+        at_start = copies(layout.buffers())
         with exit_on_error():
             self.site.order(json.dumps({"work": asdict(work)}).encode())
             results = self.compute_on_rank(work, stale)
