@@ -29,13 +29,13 @@ def check_command(
     from ..training.config_file import load_config
 
     settings = load_config(config, overrides or [])
-    from ..tasks.findings import CheckedTask, findings_of
-    from ..tasks.loading import load_task
+    from ..tasks.internal import CheckedTask, findings_of
+    from ..training.completion import load_run
     from .check_training import try_training
 
     start_logging()
     with contextlib.redirect_stdout(sys.stderr):  # whatever the task prints is no part of the report
-        task = load_task(settings.task.name, settings.task.options)
+        task, settings = load_run(settings)
         findings = findings_of(task)
         report = {"task": settings.task.name, **try_training(task, settings, findings), **findings.facts}
         if isinstance(task, CheckedTask) and not quick:

@@ -56,7 +56,7 @@ def evaluate_command(
 
     _check_finished(run)
     config = load_config(run / "config.json", overrides or [])
-    from ..tasks.findings import findings_of
+    from ..tasks.internal import findings_of
     from ..tasks.loading import load_task
     from ..training.evaluation import evaluate
     from ..training.setup import set_up

@@ -91,8 +91,10 @@ def simulate_command(
 
     from ..simulator.pool import Pool
     from ..simulator.sweep import Sweep, arm
+    from ..training.completion import load_run
     from .progress import show_progress
 
+    _, settings = load_run(settings)
     log.info("%s", stragglers.describe())
     arms = {name: arm(settings, name, tune=tune) for name in names}
     if isinstance(stragglers, Fleet):

@@ -17,7 +17,7 @@ RUN python3 -m venv /opt/gradcode \
     esac
 COPY . /source
 # hadolint ignore=DL3013
-RUN pip install --no-cache-dir "/source[report,text]"
+RUN pip install --no-cache-dir "/source[report,text,images,lightning,tensorboard]"
 
 # hadolint ignore=DL3006
 FROM ${BASE_IMAGE}

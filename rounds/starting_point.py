@@ -8,7 +8,7 @@ import torch
 
 from ..common.errors import InputError
 from ..tasks import Task
-from ..tasks.findings import CheckedTask
+from ..tasks.internal import CheckedTask
 from ..tasks.loading import users_code
 from ..training.config import Config
 from ..training.description import Description, describe_setup, describe_tensors, first_difference

@@ -39,6 +39,7 @@ class Evaluator:
     async def after_round(self, number: int) -> None:
         """While one evaluation runs, the next waits. The one after the last round is not made here."""
         train = self.master.config.train
+        assert train.eval_every != "epoch"
         due = train.eval_every and self._last // train.eval_every < number // train.eval_every
         if due and number < train.rounds and (not self._running or self._running.done()):
             self._last = number

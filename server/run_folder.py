@@ -17,7 +17,7 @@ from ..common.files import numbered, replacing
 from ..rounds.records import Summary, Totals
 from ..rounds.state import restore
 from ..rounds.trainer import Trainer
-from ..tasks.findings import findings_of
+from ..tasks.internal import findings_of
 from ..training.config import Config
 from ..training.config_file import load_config
 from ..training.weights_file import save_weights

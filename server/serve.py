@@ -20,8 +20,8 @@ from ..common.threads import SerialThread
 from ..proto.gradcode_pb2_grpc import add_MasterServicer_to_server
 from ..rounds.records import Evaluation, RoundRecord, Summary, Totals
 from ..rounds.trainer import Trainer
-from ..tasks.findings import findings_of
-from ..tasks.loading import load_task
+from ..tasks.internal import findings_of
+from ..training.completion import load_run
 from ..training.config import Config
 from ..training.evaluation import evaluate
 from ..training.setup import set_threads
@@ -86,9 +86,11 @@ async def serve(
         if options.metrics_listen:
             log.info("metrics on http://%s/metrics", service.metrics.serve(options.metrics_listen))
         thread = SerialThread("trainer")
-        task = await thread.run(load_task, config.task.name, config.task.options)
+        task, config = await thread.run(load_run, config)
+        service.config = config
         trainer = await thread.run(lambda: Trainer(task, config, probe=config.cluster.compare_gradients))
         folder = folder or RunFolder(options.run_dir, config)
+        folder.config = config
         log.info(
             'task "%s": %s parameters, %s samples; the run folder is %s',
             *(config.task.name, f"{trainer.layout.size:,}", f"{trainer.setup.samples:,}", folder.path),

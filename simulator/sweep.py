@@ -20,7 +20,7 @@ from pydantic import ValidationError
 from ..common.errors import InputError
 from ..common.files import replacing
 from ..rounds.results import AtRate, Results, RunResult, SchemeResult
-from ..tasks.findings import findings_of
+from ..tasks.internal import findings_of
 from ..tasks.loading import load_task, users_code
 from ..training.config import EXACT, CodingConfig, Config
 from ..training.description import describe_setup

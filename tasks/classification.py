@@ -11,7 +11,8 @@ from torch.nn import functional
 from ..common.errors import InputError
 from ..common.fields import Count, Fraction, Word
 from .data import locate, locate_root, readable_batches
-from .findings import CheckedTask, Findings
+from .findings import Findings
+from .internal import CheckedTask
 from .labelled_images import ImageFiles, folder_splits, idx_splits
 from .pooling import AdaptiveMaxPool
 from .weights import download_weights, load_matching, read_weights

@@ -1,14 +1,10 @@
 """What a built-in task learns about its data: counts, and problems grouped by kind."""
 
 import logging
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any
 
 from ..common.errors import InputError
-from .data import Augmented, Unreadable
-from .task import Task
 
 MAX_CASES_SHOWN = 5
 
@@ -49,43 +45,3 @@ class Findings:
     def raise_errors(self) -> None:
         if fatal := [str(problem) for problem in self.problems if problem.fatal]:
             raise InputError(" ".join([*fatal, "`gc-master check` lists everything."]))
-
-
-class CheckedTask(Task):
-    """A built-in task that reads files, and collects what is wrong with them in `findings`.
-
-    Its constructor notes whatever is quick to find, and raises only if it cannot go on looking.
-    """
-
-    findings: Findings
-    train: Any
-    val: Any
-
-    def dataset(self) -> Any:
-        return self.train
-
-    def read_everything(self) -> None:
-        """Open every image file, and note those that cannot be used. Other data is in memory already."""
-        on_disk = [split for split in (self.train, self.val) if isinstance(split, Augmented)]
-        for images in on_disk:
-            for error in filter(None, _read_errors(images)):
-                self.findings.note("unusable images", error, fatal=True, advice="A run would leave them out.")
-
-
-def _read_errors(images: Any) -> Iterator[str]:
-    """For each sample, why it cannot be read, or "" if it can."""
-
-    def read(index: int) -> str:
-        try:
-            images[index]
-        except Unreadable as error:
-            return str(error)
-        return ""
-
-    with ThreadPoolExecutor(8) as pool:
-        for start in range(0, len(images), 1024):  # `map` would queue the whole data set at once
-            yield from pool.map(read, range(len(images))[start : start + 1024])
-
-
-def findings_of(task: Task) -> Findings:
-    return task.findings if isinstance(task, CheckedTask) else Findings()

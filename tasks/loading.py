@@ -23,7 +23,7 @@ BUILT_IN = {
     "digits": "gradcode.tasks.digits:Digits",
     "classification": "gradcode.tasks.classification:Classification",
     "coco": "gradcode.tasks.coco.task:Coco",
-    "text": "gradcode.tasks.text:Text",
+    "text": "gradcode.tasks.text.task:Text",
 }
 
 

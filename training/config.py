@@ -21,6 +21,7 @@ POSITIVE = "a number above 0"
 FRACTION = "a number from 0 up to, but not including, 1"
 SECONDS = 'a duration above 0, such as 2, "2s" or "250ms"'
 CODEC, CODEC_PATTERN = "one of " + ", ".join(map(json.dumps, codecs.NAMES)), f"^({'|'.join(codecs.NAMES)})$"
+GOAL_PATTERN = r"(?i)^\s*(max|min)\s*:\s*\S"
 
 Scheme = Literal["adaptive", "optimal", "osgc", "sgc", "od", "erasurehead", "bgc", "mean", "ignore"]
 Bits = Annotated[Positive | Literal["auto"], Word]
@@ -47,6 +48,7 @@ class TrainConfig(Section):
     """The [train] table: rounds, optimizer, schedule and checkpoints."""
 
     rounds: Count = Field(default=300, description=COUNT)
+    epochs: Annotated[Positive | None, Off] = Field(default=None, description=f'{POSITIVE}, or "off"')
     batch_size: Annotated[Count | Literal["full"], Word] = Field(
         default=128, description=f'{COUNT}, or "full"'
     )
@@ -67,7 +69,13 @@ class TrainConfig(Section):
     outer_momentum: Fraction = Field(default=0.5, description=FRACTION)
     seed: Whole = Field(default=0, description=WHOLE)
     checkpoint_every: Count = Field(default=100, description=COUNT)
-    eval_every: Annotated[Count | None, Off] = Field(default=None, description=f'{COUNT}, or "off"')
+    eval_every: Annotated[Count | Literal["epoch"] | None, Word, Off] = Field(
+        default=None, description=f'{COUNT}, "epoch" or "off"'
+    )
+    keep_best: Annotated[Annotated[str, Field(pattern=GOAL_PATTERN)] | None, Off] = Field(
+        default=None, description='"max:" or "min:" and the name of a score, as in "max:accuracy", or "off"'
+    )
+    patience: Annotated[Count | None, Off] = Field(default=None, description=f'{COUNT}, or "off"')
     keep_checkpoints: Count = Field(default=3, description=COUNT)
 
     @property
@@ -148,6 +156,8 @@ class Config(Section):
                 json.dumps(value)
             except TypeError:
                 raise ValueError(f"task.{key} holds a date or a time. Put it in quotes.") from None
+        if train.epochs and "rounds" in train.model_fields_set:
+            raise ValueError("train.epochs and train.rounds both say how long the run is. Give one.")
         if coding.bucket and coding.codec != "qsgd":
             raise ValueError(f'coding.bucket is for the codec "qsgd", and coding.codec is "{coding.codec}".')
         codec = coding.uplink()
@@ -203,5 +213,5 @@ class Config(Section):
 
     def for_workers(self) -> str:
         """As JSON, without the keys that only the master reads and that an older worker would refuse."""
-        masters = {"train": {"max_lag"}, "cluster": {"compare_gradients"}}
+        masters = {"train": {"max_lag", "epochs", "keep_best", "patience"}, "cluster": {"compare_gradients"}}
         return self.model_dump_json(exclude_unset=True, exclude=masters)

@@ -21,7 +21,8 @@ SECTIONS = {name: type(field.default).model_fields for name, field in Config.mod
 # What other tools call our keys, where the spelling gives no hint.
 SYNONYMS = {
     "learning_rate": "train.lr",
-    "epochs": "train.rounds",
+    "num_train_epochs": "train.epochs",
+    "max_epochs": "train.epochs",
     "steps": "train.rounds",
     "beta1": "train.momentum",
     "max_grad_norm": "train.clip",
@@ -32,6 +33,13 @@ SYNONYMS = {
 def load_config(path: Path | None = None, overrides: Sequence[str] = ()) -> Config:
     values = read_settings(path) if path else {}
     overridden = {_override(values, text) for text in overrides}
+    for key, other in (("rounds", "epochs"), ("epochs", "rounds")):  # either replaces the file's length
+        if (
+            f"train.{key}" in overridden
+            and f"train.{other}" not in overridden
+            and values["train"][key] != "off"
+        ):
+            values["train"].pop(other, None)
     try:
         return Config.model_validate(values)
     except ValidationError as invalid:

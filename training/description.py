@@ -9,7 +9,7 @@ import torch
 from pydantic import BaseModel
 
 from ..common.errors import InputError
-from ..tasks.findings import findings_of
+from ..tasks.internal import findings_of
 from ..tasks.loading import explain
 from .batch_loss import has_mean_over
 from .layout import Layout, saved_buffers

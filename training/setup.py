@@ -13,7 +13,7 @@ from ..codec.parallel import use_threads
 from ..common.cores import usable_cores
 from ..common.errors import InputError
 from ..tasks import Task
-from ..tasks.findings import findings_of
+from ..tasks.internal import InternalTask, findings_of
 from ..tasks.loading import users_code
 from .config import Config
 from .layout import Layout
@@ -87,10 +87,7 @@ def model_to_train(task: Task, config: Config, device: str = "cpu") -> tuple[nn.
     return model, in_eval_mode
 
 
-def set_up(task: Task, config: Config, device: str = "cpu") -> Setup:
-    findings_of(task).raise_errors()
-    model, in_eval_mode = model_to_train(task, config, device)
-    layout = Layout(model)
+def new_dataset(task: Task, config: Config) -> Any:
     seed_globals(derive(config.train.seed, SeedUse.SAMPLES))  # a random split comes out the same everywhere
     with users_code("the task's dataset()"):
         dataset = task.dataset()
@@ -101,6 +98,17 @@ def set_up(task: Task, config: Config, device: str = "cpu") -> Setup:
             f"the task's dataset() returned {type(dataset).__name__}{kind}, which lacks len or indexing. "
             "Return the data set itself, not a loader or a stream."
         )
+    return dataset
+
+
+def set_up(task: Task, config: Config, device: str = "cpu") -> Setup:
+    findings_of(task).raise_errors()
+    if isinstance(task, InternalTask):
+        whole = config.train.batch_size
+        task.set_length(config.train.rounds, len(task.dataset()) if whole == "full" else whole)
+    model, in_eval_mode = model_to_train(task, config, device)
+    layout = Layout(model)
+    dataset = new_dataset(task, config)
     if len(dataset) < layout.min_batch:
         raise InputError(f"the task's dataset() has {len(dataset)} samples, too few to train on.")
     if config.train.batch_size != "full" and config.train.batch_size < layout.min_batch:

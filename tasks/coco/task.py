@@ -9,7 +9,8 @@ from torch import nn
 from ...common.errors import InputError
 from ...common.fields import Count, Fraction, Word
 from ..data import hold_out, locate, locate_root, readable_batches
-from ..findings import CheckedTask, Findings
+from ..findings import Findings
+from ..internal import CheckedTask
 from .detectors import Name, build_detector
 from .layouts import find_annotations, find_image_folder
 from .parsing import CocoFile, parse

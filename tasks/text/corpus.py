@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from ..common.errors import InputError
-from ..common.files import read_text
-from .data import VALIDATION_NAMES, split_named, walk
-from .findings import Findings
+from ...common.errors import InputError
+from ...common.files import read_text
+from ..data import VALIDATION_NAMES, split_named, walk
+from ..findings import Findings
 
 Tokens = NDArray[np.uint8] | NDArray[np.int32]
 SUFFIXES = {".txt", ".text", ".md", ".raw", ".tokens"}

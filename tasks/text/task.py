@@ -9,13 +9,14 @@ import torch
 from torch import nn
 from torch.nn import functional
 
-from ..common.errors import InputError, describe
-from ..common.fields import Count, Fraction, Word
-from ..common.files import read_json
+from ...common.errors import InputError, describe
+from ...common.fields import Count, Fraction, Word
+from ...common.files import read_json
+from ..data import locate, readable_batches
+from ..findings import Findings
+from ..internal import CheckedTask
+from ..weights import load_matching, read_weights
 from .corpus import Tokens, Windows, as_bytes, read_corpus
-from .data import locate, readable_batches
-from .findings import CheckedTask, Findings
-from .weights import load_matching, read_weights
 
 try:
     import transformers

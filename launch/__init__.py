@@ -1,0 +1,1 @@
+"""Start a master and its workers from Python."""

@@ -1,0 +1,1 @@
+"""Tasks made from the scripts of other libraries: a LightningModule, or a Trainer of transformers."""

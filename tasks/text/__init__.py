@@ -1,0 +1,1 @@
+"""The `text` task: a causal language model, its data and its tokenizer."""

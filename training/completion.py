@@ -1,0 +1,70 @@
+"""Complete a config with what only its task knows: the task's own defaults, and the length of an epoch."""
+
+import math
+from typing import Any
+
+from pydantic import ValidationError
+
+from ..common.errors import InputError
+from ..tasks import Task
+from ..tasks.internal import InternalTask, findings_of
+from ..tasks.loading import load_task
+from .config import Config
+from .setup import new_dataset, new_model
+
+LENGTH = {"train.rounds", "train.epochs"}
+EVALUATIONS_FOR_BEST = 10  # in a run that keeps its best model and does not say when to evaluate
+
+
+def load_run(config: Config) -> tuple[Task, Config]:
+    """The task, and the config that workers get. That counts in rounds, and needs no more completing."""
+    task = load_task(config.task.name, config.task.options)
+    try:
+        return task, _in_rounds(task, _with_defaults(task, config))
+    except ValidationError as invalid:
+        error = invalid.errors()[0]
+        key, cause = ".".join(map(str, error["loc"][:2])), error["msg"].removeprefix("Value error, ")
+        raise InputError(f"with the settings that the task brings, {key}{': ' * bool(key)}{cause}") from None
+
+
+def _with_defaults(task: Task, config: Config) -> Config:
+    if not isinstance(task, InternalTask):
+        return config
+    tables = config.model_dump(exclude_unset=True)
+    given = {f"{name}.{key}" for name, table in tables.items() for key in table}
+    if config.train.epochs or "train.rounds" in given:
+        given |= LENGTH
+    sections: dict[str, dict[str, Any]] = {}
+    for key, value in task.default_settings(given).items():
+        if key not in given:
+            section, _, name = key.partition(".")
+            sections.setdefault(section, {})[name] = value
+    return config.changed(**sections)
+
+
+def _in_rounds(task: Task, config: Config) -> Config:
+    train = config.train
+    if train.patience and not train.keep_best:
+        raise InputError('train.patience needs a score to watch. Set train.keep_best, as in "min:loss".')
+    rounds, every = train.rounds, train.eval_every
+    epoch = _rounds_in_epoch(task, config) if train.epochs or every == "epoch" else 0
+    values: dict[str, Any] = {}
+    if train.epochs:
+        rounds = math.ceil(round(train.epochs * epoch, 6))
+        values |= {"epochs": None, "rounds": max(1, rounds)}
+    if every == "epoch":
+        values["eval_every"] = epoch
+    elif train.keep_best and not every:
+        values["eval_every"] = max(1, rounds // EVALUATIONS_FOR_BEST)
+    return config.changed(train=values) if values else config
+
+
+def _rounds_in_epoch(task: Task, config: Config) -> int:
+    """As many as a DataLoader has batches."""
+    train = config.train
+    if train.batch_size == "full":
+        return 1
+    findings_of(task).raise_errors()
+    if not isinstance(task, InternalTask):
+        new_model(task, config)  # a task may count on `model` being called before `dataset`
+    return max(1, math.ceil(len(new_dataset(task, config)) / (train.batch_size * train.local_steps)))
