@@ -44,3 +44,19 @@ def commit(tool):
         return found.stdout.strip() or _lacking(f"git finds no commit {name} in {TESTS.parent}")
 
     return find
+
+
+@pytest.fixture(scope="session")
+def hub():
+    """The name of a model on the Hugging Face Hub, once it is known to be within reach."""
+
+    def reach(name):
+        from huggingface_hub import hf_hub_download
+
+        try:
+            hf_hub_download(name, "config.json")
+        except Exception as error:
+            _lacking(f"{name} cannot be fetched from the Hugging Face Hub: {error}")
+        return name
+
+    return reach
