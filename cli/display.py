@@ -26,10 +26,24 @@ MAX_ROWS = 16
 REFRESH_SECONDS = 0.25
 
 
+def pace(samples_per_second: float | None, seconds_left: float | None) -> list[str]:
+    """
+    >>> pace(1234.5, 4000)
+    ['1,234 samples/s', '1:06:40 left']
+    """
+    if samples_per_second is None or seconds_left is None:
+        return []
+    rate = f"{samples_per_second:,.0f}" if samples_per_second >= 100 else f"{samples_per_second:.3g}"
+    minutes, seconds = divmod(round(seconds_left), 60)
+    hours, minutes = divmod(minutes, 60)
+    return [f"{rate} samples/s", f"{hours}:{minutes:02}:{seconds:02} left"]
+
+
 def progress_line(totals: Totals, rounds: int) -> str:
     parts = [f"round {totals.rounds}/{rounds}"]
     if totals.loss is not None:
         parts.append(f"loss {totals.loss:.4g}")
+    parts += pace(totals.samples_per_second, totals.seconds_left(rounds))
     if totals.deadline is not None:
         parts.append(f"deadline {duration(totals.deadline)}")
     if totals.speedup is not None:
@@ -100,5 +114,8 @@ def print_summary(summary: Summary, folder: str) -> None:
     for name in sorted(summary.workers):
         table.add_row(Text(printable(name)), *_cells(summary, name))
     console.print(Group(Text(), table, Text()))
-    for line in filter(None, [length, speed, traffic, format_scores(summary.metrics), f"saved in {folder}"]):
+    scores = [format_scores(summary.metrics)]
+    if summary.best:
+        scores.append(f"the best was round {summary.best.round}: {format_scores(summary.best.metrics)}")
+    for line in filter(None, [length, speed, traffic, *scores, f"saved in {folder}"]):
         console.print(printable(line), soft_wrap=True)

@@ -3,13 +3,26 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Option
+from typer import Exit, Option
 
 Overrides = Annotated[
     list[str] | None, Option("--set", metavar="KEY=VALUE", help="Override a key, as in train.rounds=300.")
 ]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 Device = Annotated[str, Option(metavar="D", help="Where the model runs, such as cuda:0.")]
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"gradcode {version('gradcode')}")
+        raise Exit
+
+
+Version = Annotated[
+    bool, Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+]
 
 # How a program reaches a master, and proves who it is.
 Master = Annotated[str, Option(metavar="HOST:PORT", envvar="GRADCODE_MASTER", help="The master's address.")]

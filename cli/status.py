@@ -4,14 +4,11 @@ import asyncio
 import json
 from typing import TYPE_CHECKING, Any
 
-from ..common.errors import RunError
 from ..common.text import duration, printable
 from . import flags
 
 if TYPE_CHECKING:
     from google.protobuf.message import Message
-
-    from ..transport.remote import Remote
 
 TIMEOUT = 10.0
 
@@ -28,7 +25,8 @@ def status_command(
     insecure: flags.Insecure = False,
     use_proxy: flags.UseProxy = False,
 ) -> None:
-    """Show the round, the loss, the speed-up, and each worker's state, share, busy part and lag."""
+    """Show the round, the loss, the speed, the time left, and each worker's state, share and lag."""
+    from ..proto.gradcode_pb2 import StatusRequest
     from ..transport.credentials import load_credentials
     from ..transport.remote import Remote
 
@@ -36,28 +34,14 @@ def status_command(
     remote = Remote(
         master, credentials, tls=tls, server_name=tls_server_name, insecure=insecure, use_proxy=use_proxy
     )
-    status = asyncio.run(_ask(remote))
+    answer = asyncio.run(
+        remote.call(lambda stub: stub.Status(StatusRequest(), metadata=remote.metadata, timeout=TIMEOUT))
+    )
+    status = _fields(answer) | {"workers": [_fields(worker) for worker in answer.workers]}
     if as_json:
         print(json.dumps(status, indent=2))
     else:
         _show(status)
-
-
-async def _ask(remote: "Remote") -> dict[str, Any]:
-    import grpc
-
-    from ..proto.gradcode_pb2 import StatusRequest
-    from ..proto.gradcode_pb2_grpc import MasterStub
-
-    for _ in range(2):  # a fault of TLS counts only when it is seen twice
-        async with remote.channel() as channel:
-            stub = MasterStub(channel)
-            try:
-                status = await stub.Status(StatusRequest(), metadata=remote.metadata, timeout=TIMEOUT)
-                return _fields(status) | {"workers": [_fields(worker) for worker in status.workers]}
-            except grpc.aio.AioRpcError as error:
-                cause = await remote.explain(error)
-    raise RunError(f"no master at {remote.address} ({cause}).")
 
 
 def _fields(message: "Message") -> dict[str, Any]:
@@ -70,12 +54,13 @@ def _fields(message: "Message") -> dict[str, Any]:
 def _show(status: dict[str, Any]) -> None:
     from rich.console import Console
 
-    from .display import empty_worker_table
+    from .display import empty_worker_table, pace
 
     console = Console(highlight=False, markup=False, emoji=False)
     parts = [f"{status['state']}: round {status['round']}/{status['rounds']}"]
     if status["loss"] is not None:
         parts.append(f"loss {status['loss']:.4g}")
+    parts += pace(status["samples_per_second"], status["seconds_left"])
     if status["deadline"] is not None:
         parts.append(f"deadline {duration(status['deadline'])}")
     if status["speedup"] is not None:

@@ -12,6 +12,7 @@ from typing import Annotated
 from typer import Option, Typer
 
 from ..common.errors import InputError
+from ..common.files import cache_folder
 from ..common.logs import start_logging
 from ..common.program import leave
 from ..common.values import parse_delay, parse_duration
@@ -36,6 +37,14 @@ def work(
     ] = None,
     task: Annotated[
         str | None, Option(metavar="MODULE:CLASS", help="Your own task, if the run has one.")
+    ] = None,
+    cache_dir: Annotated[
+        Path | None,
+        Option(
+            metavar="DIR",
+            envvar="GRADCODE_CACHE_DIR",
+            help="Keeps frozen weights that the master had to send. Default: gradcode under XDG_CACHE_HOME.",
+        ),
     ] = None,
     device: flags.Device = "cpu",
     threads: Annotated[int | None, Option(min=1, metavar="N", help="Default: the cores it may use.")] = None,
@@ -62,6 +71,7 @@ def work(
     token_file: flags.TokenFile = None,
     insecure: flags.Insecure = False,
     use_proxy: flags.UseProxy = False,
+    version: flags.Version = False,
     batch_seconds: Annotated[float, Option(min=0, hidden=True)] = 0.0,
     supervised: Annotated[bool, Option("--supervised", hidden=True)] = False,
 ) -> None:
@@ -80,6 +90,7 @@ def work(
         name=name,
         task=task,
         data_root=data_root,
+        cache_dir=cache_dir or cache_folder(),
         device=device,
         threads=threads,
         micro_batch=micro_batch,

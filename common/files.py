@@ -60,6 +60,11 @@ def _encoding(raw: bytes) -> str:
     return "utf-8"
 
 
+def cache_folder() -> Path:
+    """For what can be fetched or computed again."""
+    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "gradcode")
+
+
 def numbered(stem: str) -> Iterator[str]:
     """stem, stem-2, stem-3 and so on, for a caller that needs a name which is not taken."""
     yield stem

@@ -5,7 +5,7 @@ import sys
 import time
 import traceback
 
-from .text import printable
+from .text import byte_size, printable
 
 
 class _StderrHandler(logging.Handler):
@@ -48,3 +48,23 @@ class RateLimitedWarnings:
         self._count += 1
         if self._count <= self.MAX_PER_MINUTE:
             self._logger.warning("%s", message)
+
+
+class Progress:
+    """The log of one long transfer: a line at its start, one now and then, and one at its end."""
+
+    EVERY = 5.0  # seconds
+
+    def __init__(self, logger: logging.Logger, what: str, total: int) -> None:
+        self._logger, self._what, self._total, self._done = logger, what, total, 0
+        self._next_line = time.monotonic() + self.EVERY
+        logger.info("%s: %s", what, byte_size(total))
+
+    def __str__(self) -> str:
+        return f"{byte_size(self._done)} of {byte_size(self._total)} ({self._done / self._total:.0%})"
+
+    def add(self, size: int) -> None:
+        self._done += size
+        if self._done >= self._total or time.monotonic() >= self._next_line:
+            self._next_line = time.monotonic() + self.EVERY
+            self._logger.info("%s: %s", self._what, self)

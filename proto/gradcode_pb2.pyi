@@ -35,7 +35,7 @@ class FromWorker(_message.Message):
     UNREADABLE_FIELD_NUMBER: _builtins.int
     CLOCK_FIELD_NUMBER: _builtins.int
     received: _builtins.int
-    """bytes of Update.data so far; a message without a body is a prompt receipt"""
+    """bytes of Update.data and FrozenChunk.data so far; a message without a body is a prompt receipt"""
     clock: _builtins.float
     """seconds on the worker's clock when this was sent, to tell a queue from a slow link"""
     @_builtins.property
@@ -85,6 +85,7 @@ class FromMaster(_message.Message):
     ASSIGNMENT_FIELD_NUMBER: _builtins.int
     FINISH_FIELD_NUMBER: _builtins.int
     PING_FIELD_NUMBER: _builtins.int
+    FROZEN_FIELD_NUMBER: _builtins.int
     received: _builtins.int
     """bytes of Upload.data so far"""
     @_builtins.property
@@ -97,6 +98,8 @@ class FromMaster(_message.Message):
     def finish(self) -> Global___Finish: ...
     @_builtins.property
     def ping(self) -> Global___Ping: ...
+    @_builtins.property
+    def frozen(self) -> Global___FrozenChunk: ...
     def __init__(
         self,
         *,
@@ -106,12 +109,13 @@ class FromMaster(_message.Message):
         assignment: Global___Assignment | None = ...,
         finish: Global___Finish | None = ...,
         ping: Global___Ping | None = ...,
+        frozen: Global___FrozenChunk | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["assignment", b"assignment", "body", b"body", "finish", b"finish", "ping", b"ping", "update", b"update", "welcome", b"welcome"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["assignment", b"assignment", "body", b"body", "finish", b"finish", "frozen", b"frozen", "ping", b"ping", "update", b"update", "welcome", b"welcome"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["assignment", b"assignment", "body", b"body", "finish", b"finish", "ping", b"ping", "received", b"received", "update", b"update", "welcome", b"welcome"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["assignment", b"assignment", "body", b"body", "finish", b"finish", "frozen", b"frozen", "ping", b"ping", "received", b"received", "update", b"update", "welcome", b"welcome"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_body: _TypeAlias = _typing.Literal["welcome", "update", "assignment", "finish", "ping"]  # noqa: Y015
+    _WhichOneofReturnType_body: _TypeAlias = _typing.Literal["welcome", "update", "assignment", "finish", "ping", "frozen"]  # noqa: Y015
     _WhichOneofArgType_body: _TypeAlias = _typing.Literal["body", b"body"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_body) -> _WhichOneofReturnType_body | None: ...
 
@@ -154,26 +158,103 @@ class Welcome(_message.Message):
     CONFIG_FIELD_NUMBER: _builtins.int
     MAY_OVERLAP_FIELD_NUMBER: _builtins.int
     TAKES_ZEROS_FIELD_NUMBER: _builtins.int
+    FROZEN_FIELD_NUMBER: _builtins.int
     config: _builtins.str
     """JSON"""
     may_overlap: _builtins.bool
     """get ready for overlapped work"""
     takes_zeros: _builtins.bool
     """an upload may have a third part"""
+    @_builtins.property
+    def frozen(self) -> Global___FrozenDigests: ...
     def __init__(
         self,
         *,
         config: _builtins.str = ...,
         may_overlap: _builtins.bool = ...,
         takes_zeros: _builtins.bool = ...,
+        frozen: Global___FrozenDigests | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["frozen", b"frozen"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["config", b"config", "may_overlap", b"may_overlap", "takes_zeros", b"takes_zeros"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["config", b"config", "frozen", b"frozen", "may_overlap", b"may_overlap", "takes_zeros", b"takes_zeros"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Welcome: _TypeAlias = Welcome  # noqa: Y015
+
+@_typing.final
+class FrozenDigests(_message.Message):
+    """The frozen parameters by content. Each tensor's bytes are cut into pieces of 4 MiB."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DIGESTS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def digests(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]:
+        """each piece's SHA-256, in the model's order"""
+
+    def __init__(
+        self,
+        *,
+        digests: _abc.Iterable[_builtins.bytes] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["digests", b"digests"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___FrozenDigests: _TypeAlias = FrozenDigests  # noqa: Y015
+
+@_typing.final
+class FrozenRequest(_message.Message):
+    """Those of the pieces that a worker has neither in its model nor in its cache."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PIECES_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def pieces(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
+    def __init__(
+        self,
+        *,
+        pieces: _abc.Iterable[_builtins.int] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["pieces", b"pieces"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___FrozenRequest: _TypeAlias = FrozenRequest  # noqa: Y015
+
+@_typing.final
+class FrozenChunk(_message.Message):
+    """Part of a piece that was asked for. All come before the first snapshot, but for those of tensors which it holds."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PIECE_FIELD_NUMBER: _builtins.int
+    OFFSET_FIELD_NUMBER: _builtins.int
+    DATA_FIELD_NUMBER: _builtins.int
+    piece: _builtins.int
+    offset: _builtins.int
+    data: _builtins.bytes
+    def __init__(
+        self,
+        *,
+        piece: _builtins.int = ...,
+        offset: _builtins.int = ...,
+        data: _builtins.bytes = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["data", b"data", "offset", b"offset", "piece", b"piece"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___FrozenChunk: _TypeAlias = FrozenChunk  # noqa: Y015
 
 @_typing.final
 class Ready(_message.Message):
@@ -181,19 +262,25 @@ class Ready(_message.Message):
 
     DESCRIPTION_FIELD_NUMBER: _builtins.int
     ERROR_FIELD_NUMBER: _builtins.int
+    FROZEN_FIELD_NUMBER: _builtins.int
     description: _builtins.str
     """JSON: the model's tensors and probes of the data set"""
     error: _builtins.str
     """or why the task could not be built"""
+    @_builtins.property
+    def frozen(self) -> Global___FrozenRequest:
+        """without it, the first snapshot holds all frozen parameters"""
+
     def __init__(
         self,
         *,
         description: _builtins.str = ...,
         error: _builtins.str = ...,
+        frozen: Global___FrozenRequest | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["frozen", b"frozen"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["description", b"description", "error", b"error"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["description", b"description", "error", b"error", "frozen", b"frozen"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -202,7 +289,7 @@ Global___Ready: _TypeAlias = Ready  # noqa: Y015
 @_typing.final
 class Update(_message.Message):
     """One chunk of what brings the replica to where it stands after a round. Its parts are the values, the
-    changed buffers and the frozen parameters.
+    changed buffers and the changed frozen parameters.
     """
 
     DESCRIPTOR: _descriptor.Descriptor
@@ -647,6 +734,8 @@ class RunStatus(_message.Message):
     MIN_WORKERS_FIELD_NUMBER: _builtins.int
     WORKERS_FIELD_NUMBER: _builtins.int
     SPEEDUP_FIELD_NUMBER: _builtins.int
+    SAMPLES_PER_SECOND_FIELD_NUMBER: _builtins.int
+    SECONDS_LEFT_FIELD_NUMBER: _builtins.int
     state: _builtins.str
     round: _builtins.int
     """how many have ended"""
@@ -656,6 +745,9 @@ class RunStatus(_message.Message):
     min_workers: _builtins.int
     speedup: _builtins.float
     """samples a second, over those of the fastest worker alone"""
+    samples_per_second: _builtins.float
+    """of late"""
+    seconds_left: _builtins.float
     @_builtins.property
     def workers(self) -> _containers.RepeatedCompositeFieldContainer[Global___RunStatus.Worker]:
         """with the last few that left"""
@@ -671,15 +763,21 @@ class RunStatus(_message.Message):
         min_workers: _builtins.int = ...,
         workers: _abc.Iterable[Global___RunStatus.Worker] | None = ...,
         speedup: _builtins.float | None = ...,
+        samples_per_second: _builtins.float | None = ...,
+        seconds_left: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_deadline", b"_deadline", "_loss", b"_loss", "_speedup", b"_speedup", "deadline", b"deadline", "loss", b"loss", "speedup", b"speedup"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_deadline", b"_deadline", "_loss", b"_loss", "_samples_per_second", b"_samples_per_second", "_seconds_left", b"_seconds_left", "_speedup", b"_speedup", "deadline", b"deadline", "loss", b"loss", "samples_per_second", b"samples_per_second", "seconds_left", b"seconds_left", "speedup", b"speedup"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_deadline", b"_deadline", "_loss", b"_loss", "_speedup", b"_speedup", "deadline", b"deadline", "loss", b"loss", "min_workers", b"min_workers", "round", b"round", "rounds", b"rounds", "speedup", b"speedup", "state", b"state", "workers", b"workers"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_deadline", b"_deadline", "_loss", b"_loss", "_samples_per_second", b"_samples_per_second", "_seconds_left", b"_seconds_left", "_speedup", b"_speedup", "deadline", b"deadline", "loss", b"loss", "min_workers", b"min_workers", "round", b"round", "rounds", b"rounds", "samples_per_second", b"samples_per_second", "seconds_left", b"seconds_left", "speedup", b"speedup", "state", b"state", "workers", b"workers"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__deadline: _TypeAlias = _typing.Literal["deadline"]  # noqa: Y015
     _WhichOneofArgType__deadline: _TypeAlias = _typing.Literal["_deadline", b"_deadline"]  # noqa: Y015
     _WhichOneofReturnType__loss: _TypeAlias = _typing.Literal["loss"]  # noqa: Y015
     _WhichOneofArgType__loss: _TypeAlias = _typing.Literal["_loss", b"_loss"]  # noqa: Y015
+    _WhichOneofReturnType__samples_per_second: _TypeAlias = _typing.Literal["samples_per_second"]  # noqa: Y015
+    _WhichOneofArgType__samples_per_second: _TypeAlias = _typing.Literal["_samples_per_second", b"_samples_per_second"]  # noqa: Y015
+    _WhichOneofReturnType__seconds_left: _TypeAlias = _typing.Literal["seconds_left"]  # noqa: Y015
+    _WhichOneofArgType__seconds_left: _TypeAlias = _typing.Literal["_seconds_left", b"_seconds_left"]  # noqa: Y015
     _WhichOneofReturnType__speedup: _TypeAlias = _typing.Literal["speedup"]  # noqa: Y015
     _WhichOneofArgType__speedup: _TypeAlias = _typing.Literal["_speedup", b"_speedup"]  # noqa: Y015
     @_typing.overload
@@ -687,6 +785,52 @@ class RunStatus(_message.Message):
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__loss) -> _WhichOneofReturnType__loss | None: ...
     @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__samples_per_second) -> _WhichOneofReturnType__samples_per_second | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__seconds_left) -> _WhichOneofReturnType__seconds_left | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__speedup) -> _WhichOneofReturnType__speedup | None: ...
 
 Global___RunStatus: _TypeAlias = RunStatus  # noqa: Y015
+
+@_typing.final
+class StopRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___StopRequest: _TypeAlias = StopRequest  # noqa: Y015
+
+@_typing.final
+class Stopped(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ROUND_FIELD_NUMBER: _builtins.int
+    FOLDER_FIELD_NUMBER: _builtins.int
+    ERROR_FIELD_NUMBER: _builtins.int
+    round: _builtins.int
+    """how many have ended"""
+    folder: _builtins.str
+    error: _builtins.str
+    """why the run did not end well"""
+    def __init__(
+        self,
+        *,
+        round: _builtins.int = ...,
+        folder: _builtins.str = ...,
+        error: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["error", b"error", "folder", b"folder", "round", b"round"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Stopped: _TypeAlias = Stopped  # noqa: Y015

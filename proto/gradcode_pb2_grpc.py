@@ -44,6 +44,11 @@ class MasterStub:
                 request_serializer=gradcode_dot_proto_dot_gradcode__pb2.StatusRequest.SerializeToString,
                 response_deserializer=gradcode_dot_proto_dot_gradcode__pb2.RunStatus.FromString,
                 _registered_method=True)
+        self.Stop = channel.unary_unary(
+                '/gradcode.v1.Master/Stop',
+                request_serializer=gradcode_dot_proto_dot_gradcode__pb2.StopRequest.SerializeToString,
+                response_deserializer=gradcode_dot_proto_dot_gradcode__pb2.Stopped.FromString,
+                _registered_method=True)
 
 
 class MasterServicer:
@@ -62,6 +67,13 @@ class MasterServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def Stop(self, request, context):
+        """Ends the run as if its last round had come. It answers once the model and the summary are saved.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_MasterServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -74,6 +86,11 @@ def add_MasterServicer_to_server(servicer, server):
                     servicer.Status,
                     request_deserializer=gradcode_dot_proto_dot_gradcode__pb2.StatusRequest.FromString,
                     response_serializer=gradcode_dot_proto_dot_gradcode__pb2.RunStatus.SerializeToString,
+            ),
+            'Stop': grpc.unary_unary_rpc_method_handler(
+                    servicer.Stop,
+                    request_deserializer=gradcode_dot_proto_dot_gradcode__pb2.StopRequest.FromString,
+                    response_serializer=gradcode_dot_proto_dot_gradcode__pb2.Stopped.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -130,6 +147,33 @@ class Master:
             '/gradcode.v1.Master/Status',
             gradcode_dot_proto_dot_gradcode__pb2.StatusRequest.SerializeToString,
             gradcode_dot_proto_dot_gradcode__pb2.RunStatus.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Stop(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/gradcode.v1.Master/Stop',
+            gradcode_dot_proto_dot_gradcode__pb2.StopRequest.SerializeToString,
+            gradcode_dot_proto_dot_gradcode__pb2.Stopped.FromString,
             options,
             channel_credentials,
             insecure,

@@ -36,6 +36,8 @@ class MasterStub:
     Join: _grpc.StreamStreamMultiCallable[_gradcode_pb2.FromWorker, _gradcode_pb2.FromMaster]
     """A worker's whole stay: Hello, Welcome, Ready, then rounds until Finish."""
     Status: _grpc.UnaryUnaryMultiCallable[_gradcode_pb2.StatusRequest, _gradcode_pb2.RunStatus]
+    Stop: _grpc.UnaryUnaryMultiCallable[_gradcode_pb2.StopRequest, _gradcode_pb2.Stopped]
+    """Ends the run as if its last round had come. It answers once the model and the summary are saved."""
 
 @_typing.type_check_only
 class MasterAsyncStub(MasterStub):
@@ -43,6 +45,8 @@ class MasterAsyncStub(MasterStub):
     Join: _aio.StreamStreamMultiCallable[_gradcode_pb2.FromWorker, _gradcode_pb2.FromMaster]  # type: ignore[assignment]
     """A worker's whole stay: Hello, Welcome, Ready, then rounds until Finish."""
     Status: _aio.UnaryUnaryMultiCallable[_gradcode_pb2.StatusRequest, _gradcode_pb2.RunStatus]  # type: ignore[assignment]
+    Stop: _aio.UnaryUnaryMultiCallable[_gradcode_pb2.StopRequest, _gradcode_pb2.Stopped]  # type: ignore[assignment]
+    """Ends the run as if its last round had come. It answers once the model and the summary are saved."""
 
 class MasterServicer(metaclass=_abc_1.ABCMeta):
     @_abc_1.abstractmethod
@@ -59,5 +63,13 @@ class MasterServicer(metaclass=_abc_1.ABCMeta):
         request: _gradcode_pb2.StatusRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_gradcode_pb2.RunStatus, _abc.Awaitable[_gradcode_pb2.RunStatus]]: ...
+
+    @_abc_1.abstractmethod
+    def Stop(
+        self,
+        request: _gradcode_pb2.StopRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_gradcode_pb2.Stopped, _abc.Awaitable[_gradcode_pb2.Stopped]]:
+        """Ends the run as if its last round had come. It answers once the model and the summary are saved."""
 
 def add_MasterServicer_to_server(servicer: MasterServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

@@ -11,12 +11,13 @@ from ..common.errors import ModelLost, RunError
 from ..tasks.loading import explain
 from ..training.attributes import numbers_of
 from ..training.config import Config
+from ..training.frozen import FrozenContent
 from ..training.layout import put_tensor
 from ..training.merging import Tensors, merge
 from ..training.optimizer import Optimizer, OuterOptimizer
 from ..training.setup import Setup, new_model
 from ..training.trial_batches import copies
-from ..training.watch import Kind, State, changes, structure_of, values_of
+from ..training.watch import FrozenWatch, Kind, State, changes, structure_of, values_of
 
 log = logging.getLogger(__name__)
 
@@ -40,9 +41,10 @@ class MasterModel:
             parameter.data = part.copy_(parameter.detach())
         self.optimizer = (OuterOptimizer if config.train.local_steps > 1 else Optimizer)(setup, config.train)
         self.fault: RunError | None = None  # it ends the run if there is another round
+        self.frozen = FrozenContent(self.layout.frozen)  # what it says of those in `stepped_frozen` is stale
         self.stepped_frozen: set[str] = set()  # the frozen parameters that the optimizer has changed
         self.before_step: Callable[[], None] = lambda: None  # for a rehearsal, to read the gradient
-        self._frozen_sums: State | None = None
+        self._frozen_watch = FrozenWatch(self.layout.frozen)
         self._named: set[str] = set()  # in a warning
         self._has_own_code = self.optimizer.is_own or bool(self.optimizer.schedulers)
         self._structure, self._numbers = structure_of(self.layout), self._python_numbers()
@@ -51,7 +53,8 @@ class MasterModel:
         for (parameter, part), flag in zip(self.layout.views(gradient), used, strict=True):
             parameter.grad = part if flag else None  # else it holds only the quantizer's noise
         self.before_step()
-        frozen_before = self._sums(self.layout.frozen) if self._frozen_sums is None else self._frozen_sums
+        if self._has_own_code:
+            self._frozen_watch.begin()
         buffers_before = self._sums(self.layout.buffers())
         try:
             rate = self.optimizer.step(number, utility)
@@ -62,11 +65,12 @@ class MasterModel:
         if self._has_own_code:
             self._check_rest_of_model()
 
-        own, self._frozen_sums = self.layout.buffers(), self._sums(self.layout.frozen)
+        own = self.layout.buffers()
         buffers = {name: own[name] for _, name in changes(buffers_before, self._sums(own))}
-        frozen = {
-            name: self.layout.frozen[name].data for _, name in changes(frozen_before, self._frozen_sums)
-        }
+        changed = (
+            self._frozen_watch.changed(read_all=not self.optimizer.is_plain) if self._has_own_code else []
+        )
+        frozen = {name: self.layout.frozen[name].data for name in changed}
         self.stepped_frozen |= frozen.keys()
         return Stepped(rate, buffers, frozen)
 
@@ -117,14 +121,24 @@ class MasterModel:
             )
         return {name: own[name].copy_(values) for name, values in changed.items()}
 
+    def changed_frozen(self) -> dict[str, torch.Tensor]:
+        return {name: tensor for name, tensor in self.layout.frozen.items() if name in self.stepped_frozen}
+
+    def frozen_ids(self) -> dict[str, str]:
+        """The content of the frozen parameters that have never changed."""
+        return self.frozen.ids(name for name in self.layout.frozen if name not in self.stepped_frozen)
+
+    def changing_tensors(self) -> dict[str, torch.Tensor]:
+        return {**self.layout.trainable, **self.changed_frozen(), **self.layout.buffers()}
+
     def result(self) -> dict[str, torch.Tensor]:
-        """A copy of the tensors as they are to be scored and saved. Training may go on."""
+        """A copy of the tensors that change, as they are to be scored and saved. Training may go on."""
         if not self.optimizer.swaps_weights:
-            return copies(self.layout.tensors())
+            return copies(self.changing_tensors())
         training = self.parameters.clone()
         try:
             self.optimizer.use_evaluation_weights()
-            return copies(self.layout.tensors())
+            return copies(self.changing_tensors())
         finally:
             self.optimizer.use_training_weights()
             self._adopt_new_tensors()
@@ -133,7 +147,7 @@ class MasterModel:
     def export(self) -> nn.Module:
         """A new model of the task's own types and ties, with the result's values."""
         tensors, model = self.result(), new_model(self.setup.task, self.config)
-        for name, values in tensors.items():
+        for name, values in (self.layout.frozen | tensors).items():
             put_tensor(model, name, values)
         return model.eval()
 

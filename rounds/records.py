@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 from pydantic import BaseModel, Field, PlainSerializer, ValidationError
 
@@ -14,6 +14,8 @@ from .assignment import Response
 from .round import Outcome, Round, Step
 
 MAX_WORKERS_LISTED = 5000
+RECENT_ROUNDS = 20  # about how many the present speed is taken over
+Ending = Literal["stop", "patience"]
 Time = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 Bits = Annotated[float, Field(ge=0, le=32), PlainSerializer(lambda bits: bits if bits % 1 else int(bits))]
 
@@ -214,11 +216,25 @@ class Totals(Traffic):
     samples: int = 0  # that counted
     speedup: float | None = None  # samples a second, over those of the fastest device alone
     timed_seconds: float = 0.0  # of the rounds that `speedup` is the mean of
+    round_seconds: float = 0.0  # of a recent round
+    round_samples: float = 0.0  # likewise
     workers: dict[str, WorkerTotals] = {}
+
+    @property
+    def samples_per_second(self) -> float | None:
+        return self.round_samples / self.round_seconds if self.round_seconds else None
+
+    def seconds_left(self, rounds: int) -> float | None:
+        """Until round `rounds` has ended, at the recent speed."""
+        return max(rounds - self.rounds, 0) * self.round_seconds if self.round_seconds else None
 
     def add(self, record: RoundRecord) -> None:
         self.rounds, self.deadline = record.round, record.deadline
         self.seconds += record.seconds
+        # The first rounds are slow, so they are forgotten quickly.
+        weight = max(2 / (record.round + 1), 1 / RECENT_ROUNDS) if self.round_seconds else 1.0
+        self.round_seconds += weight * (record.seconds - self.round_seconds)
+        self.round_samples += weight * (sum(seen.samples for seen in record.workers) - self.round_samples)
         self.bytes_up += record.bytes_up
         self.bytes_down += record.bytes_down
         self.float32_bytes += record.float32_bytes
@@ -255,4 +271,6 @@ class Summary(Totals):
 
     parameters: int
     metrics: dict[str, float | None]
-    error: str | None  # why the run ended early
+    error: str | None  # why the run failed
+    ended_by: Ending | None = None  # if it ended well before its last round
+    best: Evaluation | None = None

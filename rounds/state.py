@@ -27,13 +27,19 @@ class TrainerState:
 
 
 def capture(trainer: Trainer, *, copy: bool) -> TrainerState:
-    """Without `copy`, the tensors are the trainer's own, and it must not step until they are written."""
+    """Without `copy`, the tensors are the trainer's own, and it must not step until they are written.
+
+    Frozen parameters that never changed are only named, with their content.
+    """
     tensors = {"parameters": trainer.parameters}
     if not trainer.downlink.exact:
         tensors["replica"] = torch.from_numpy(trainer.downlink.replica)
     if trainer.variance.energies is not None:
         tensors["block_energies"] = torch.from_numpy(trainer.variance.energies)
-    tensors |= {f"frozen/{name}": tensor for name, tensor in trainer.layout.frozen.items()}
+    if trainer.optimizer.swaps_weights:
+        result = trainer.model.result()
+        tensors["result"] = torch.cat([result[name].flatten() for name in trainer.layout.trainable])
+    tensors |= {f"frozen/{name}": tensor for name, tensor in trainer.model.changed_frozen().items()}
     tensors |= {f"buffers/{name}": tensor for name, tensor in trainer.layout.buffers().items()}
     histories = {name: torch.from_numpy(history.rows) for name, history in trainer.scheduler.timings.items()}
     states = trainer.optimizer.state()
@@ -41,6 +47,7 @@ def capture(trainer: Trainer, *, copy: bool) -> TrainerState:
     values = {
         "round": trainer.rounds_done,
         "description": trainer.description.model_dump(mode="json", exclude={"probe"}),
+        "frozen": trainer.model.frozen_ids(),
         "optimizer_kind": trainer.optimizer.kind,
         "optimizer": to_json(state_dicts, "optimizer", tensors, "the optimizer's state"),
         "optimizer_parameters": [each.names for each in states],
@@ -48,17 +55,17 @@ def capture(trainer: Trainer, *, copy: bool) -> TrainerState:
         "down_bits": trainer.downlink.bits,
         "noise": asdict(trainer.noise),
     }
-    constant = {
-        f"frozen/{name}" for name in trainer.layout.frozen if name not in trainer.model.stepped_frozen
-    }
     if copy:
-        tensors = {name: t if name in constant else t.detach().clone() for name, t in tensors.items()}
+        tensors = {name: tensor.detach().clone() for name, tensor in tensors.items()}
     return TrainerState(apart(tensors), values)
 
 
 @torch.no_grad()
 def restore(trainer: Trainer, state: TrainerState) -> None:
-    """Raises InputError, having changed nothing, if the state is of another model, data set or optimizer."""
+    """Raises InputError, having changed nothing, if the state is of another model, data set or optimizer.
+
+    Of the frozen parameters that the state only names, add those that differ from today's to its tensors.
+    """
     tensors, values = state.tensors, state.values
     saved = Description.model_validate(values["description"])
     if difference := first_difference(saved, _as_saved(trainer, saved), owner="today's"):
@@ -73,6 +80,9 @@ def restore(trainer: Trainer, state: TrainerState) -> None:
     trainer.parameters.copy_(tensors["parameters"])
     for name, tensor in (trainer.layout.frozen | trainer.layout.buffers()).items():
         tensor.copy_(tensors.get(f"frozen/{name}", tensors.get(f"buffers/{name}", tensor)))
+    frozen = trainer.layout.frozen
+    trainer.model.frozen.forget(name for name in frozen if f"frozen/{name}" in tensors)
+    trainer.model.stepped_frozen |= frozen.keys() - values.get("frozen", frozen).keys()
     trainer.downlink.restore(values["round"], tensors.get("replica"), values.get("down_bits", EXACT))
     if "block_energies" in tensors:
         trainer.variance.energies = tensors["block_energies"].numpy().copy()

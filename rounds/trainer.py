@@ -161,9 +161,10 @@ class Trainer:
 
     def snapshot(self) -> Update:
         snapshot = self.downlink.snapshot(self.layout.buffer_list.pack(self.layout.buffers()))
-        return replace(snapshot, frozen=self.frozen()) if self.model.stepped_frozen else snapshot
+        return replace(snapshot, frozen=self.layout.frozen_list.pack(self.model.changed_frozen()))
 
     def frozen(self) -> Bytes:
+        """All frozen parameters, for a worker that does not say which it has."""
         return self.layout.frozen_list.pack(self.layout.frozen)
 
     def export(self) -> nn.Module:

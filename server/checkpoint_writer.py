@@ -9,9 +9,9 @@ from ..common.errors import describe
 from ..common.threads import SerialThread
 from ..rounds.records import RoundRecord
 from ..rounds.state import TrainerState, capture
-from .checkpoints import Checkpoints
 from .master import Master
 from .round_log import RoundLog
+from .run_folder import RunFolder
 
 log = logging.getLogger(__name__)
 
@@ -22,15 +22,26 @@ LAST_PAUSES = (0.0, 1.0, 2.0, 4.0)  # before each try at the last checkpoint
 class CheckpointWriter:
     """A writer of checkpoints in the background, which tries again after a failure."""
 
-    def __init__(self, master: Master, checkpoints: Checkpoints, rounds: RoundLog) -> None:
-        self.master, self.checkpoints, self.rounds = master, checkpoints, rounds
+    def __init__(self, master: Master, folder: RunFolder, rounds: RoundLog) -> None:
+        self.master, self.folder, self.checkpoints, self.rounds = master, folder, folder.checkpoints, rounds
         self.saved = master.totals.rounds  # the newest round that is safe on disk
         self._thread = SerialThread("checkpoints")
         self._writing: asyncio.Task[None] | None = None
         self._retry_at, self._pause = 0.0, FIRST_RETRY
 
+    async def begin(self) -> None:
+        """Store the frozen parameters now, while the workers are still building their tasks."""
+        try:
+            await self.master.thread.run(self.folder.keep_frozen, self.master.trainer)
+        except OSError as error:
+            self._failed(error)
+
+    def _log(self, record: RoundRecord) -> None:
+        self.rounds.append(record)
+        self.folder.events.add_round(record)
+
     async def after_round(self, record: RoundRecord) -> None:
-        await self.master.thread.run(self.rounds.append, record)
+        await self.master.thread.run(self._log, record)
         train = self.master.config.train
         due = self.saved // train.checkpoint_every < record.round // train.checkpoint_every
         free = not self._writing or self._writing.done()
@@ -60,6 +71,7 @@ class CheckpointWriter:
 
         def take() -> TrainerState:
             self.rounds.flush()  # a checkpoint must never be ahead of the log
+            self.folder.keep_frozen(master.trainer)
             state = capture(master.trainer, copy=copy)
             return TrainerState(state.tensors, state.values | extra)
 

@@ -20,7 +20,7 @@ from ..rounds.state import TrainerState
 
 log = logging.getLogger(__name__)
 
-FORMAT = 1
+FORMAT = 2  # format 1 has all frozen parameters in each checkpoint
 TENSORS, VALUES = "tensors.safetensors", "state.json"
 
 
@@ -55,6 +55,10 @@ def read_checkpoint(folder: Path) -> TrainerState:
         raise Damaged(describe(error)) from None
 
 
+def _round_of(folder: Path) -> int:
+    return int(folder.name.removeprefix("round-"))
+
+
 class Checkpoints:
     """A run's folder of checkpoints, of which it keeps the newest few."""
 
@@ -64,7 +68,12 @@ class Checkpoints:
     def _folders(self) -> list[Path]:
         """The newest first."""
         found = [path for path in self.path.glob("round-*") if re.fullmatch(r"round-\d+", path.name)]
-        return sorted(found, key=lambda path: -int(path.name.removeprefix("round-")))
+        return sorted(found, key=_round_of, reverse=True)
+
+    @property
+    def newest_round(self) -> int:
+        """By the folders' names alone."""
+        return max(map(_round_of, self._folders()), default=0)
 
     def newest(self) -> tuple[TrainerState | None, list[Path]]:
         """The newest intact checkpoint, and the damaged ones that are newer."""
@@ -73,6 +82,8 @@ class Checkpoints:
             try:
                 return read_checkpoint(folder), damaged
             except Damaged as why:
+                if not folder.exists():  # a running master has just written a newer one
+                    return self.newest()
                 log.error("the checkpoint %s is DAMAGED: %s. Trying the one before", folder, why)
                 damaged.append(folder)
         if damaged:

@@ -1,4 +1,4 @@
-"""Evaluate every so many rounds, beside the training.
+"""Evaluate before the first round and every so many rounds, beside the training.
 
 It runs in a process of its own, at low priority. In a thread it would compete with the rounds for the GIL.
 """
@@ -8,60 +8,145 @@ import contextlib
 import json
 import logging
 import sys
-from typing import Any
+from collections import deque
+from pathlib import Path
+from typing import Any, NamedTuple
 
-import torch
 from safetensors import SafetensorError
-from safetensors.torch import save_file
 
-from ..common.errors import describe
+from ..common.errors import InputError, RunError, describe
+from ..common.logs import RateLimitedWarnings
 from ..common.text import format_scores
 from ..common.threads import SerialThread
 from ..rounds.records import Evaluation
-from ..training.weights_file import apart
 from .master import Master
+from .partial_model import PartialModel
 from .run_folder import RunFolder
 
 log = logging.getLogger(__name__)
 
+MAX_QUEUED = 3  # models on disk, with the one being scored
+
+
+class _Queued(NamedTuple):
+    """A model that is to be scored."""
+
+    round: int
+    seconds: float
+    path: Path
+    written: asyncio.Future[None]
+
 
 class Evaluator:
-    """The master's handle on the process that evaluates the model."""
+    """The queue of models to score, and the master's handle on the process that scores them.
+
+    When the queue is full, an evaluation is skipped. With `train.keep_best` the rounds wait instead.
+    """
 
     def __init__(self, master: Master, folder: RunFolder) -> None:
-        self.master, self.folder = master, folder
-        self._path = folder.path / ".evaluating.safetensors"
+        self.master, self.folder, self.scores = master, folder, folder.scores
+        assert master.config.train.eval_every != "epoch", "the config is not completed"
+        self._every = master.config.train.eval_every
         self._thread = SerialThread("evaluator")
         self._process: asyncio.subprocess.Process | None = None
-        self._running: asyncio.Task[None] | None = None
-        self._last = master.totals.rounds
+        self._queue: deque[_Queued] = deque()
+        self._working: asyncio.Task[None] | None = None
+        self._fault = ""  # why the best model cannot be told
+        self._skipped = RateLimitedWarnings(log, "evaluations were skipped")
+        self._has_waited = False
+
+    async def begin(self) -> None:
+        """Score the model as it is, unless a resume finds that done. Raises InputError."""
+        done, newest = self.master.totals.rounds, self.scores.newest
+        if not self._every or done >= self.master.config.train.rounds:
+            return
+        self._end_if_out_of_patience()
+        missed = range(0 if newest is None else (newest // self._every + 1) * self._every, done, self._every)
+        if missed:
+            log.warning("%d evaluations before round %d were not made, and cannot be now", len(missed), done)
+        lacks_best = self.scores.goal and not self.scores.best
+        if missed or lacks_best or (done % self._every == 0 and newest != done):
+            await self._add(done)
+        if lacks_best:
+            await self._wait_until(queued=0)
+        if self._fault:
+            raise InputError(self._fault)
 
     async def after_round(self, number: int) -> None:
-        """While one evaluation runs, the next waits. The one after the last round is not made here."""
-        train = self.master.config.train
-        assert train.eval_every != "epoch"
-        due = train.eval_every and self._last // train.eval_every < number // train.eval_every
-        if due and number < train.rounds and (not self._running or self._running.done()):
-            self._last = number
-            tensors = await self.master.thread.run(self.master.trainer.model.result)
-            self._running = asyncio.create_task(self._evaluate(tensors, number, self.master.totals.seconds))
-
-    async def _evaluate(self, tensors: dict[str, torch.Tensor], number: int, seconds: float) -> None:
-        try:
-            await self._thread.run(lambda: save_file(apart(tensors), self._path))
-            tensors.clear()
-            answer = await self._ask()
-        except (OSError, SafetensorError, ValueError) as error:
-            answer = {"error": describe(error)}
-        if "error" in answer:
-            log.error("the evaluation of round %d failed, and the run goes on: %s", number, answer["error"])
+        """The evaluation after the last round is not made here."""
+        if self._fault:
+            raise RunError(self._fault)
+        if not self._every or number % self._every or number >= self.master.config.train.rounds:
             return
-        done = Evaluation(round=number, seconds=seconds, metrics=answer["metrics"])
-        log.info("evaluation of round %d: %s", number, format_scores(done.metrics))
-        self.master.metrics.evaluated(number, done.metrics)
-        await self.master.thread.run(self.folder.evaluations.append, done)
+        if self.scores.goal and len(self._queue) >= MAX_QUEUED:
+            if not self._has_waited:
+                log.warning("the rounds wait for the evaluations. To train faster, raise train.eval_every")
+            self._has_waited = True
+            await self._wait_until(queued=MAX_QUEUED - 1)
+        if self.master.ended_by:
+            return
+        if len(self._queue) < MAX_QUEUED:
+            await self._add(number)
+        else:
+            self._skipped.warn(
+                f"the evaluation of round {number} is skipped, since that of round {self._queue[0].round} is "
+                "not done. Raise train.eval_every"
+            )
 
-    async def _ask(self) -> dict[str, Any]:
+    async def _wait_until(self, *, queued: int) -> None:
+        changed = self.master.roster.changed  # also set when the master is stopped
+        while len(self._queue) > queued and not self.master.stopping:
+            changed.clear()
+            await changed.wait()
+
+    async def _add(self, number: int) -> None:
+        master, path = self.master, self.folder.path / f".evaluating-{number}.safetensors"
+        model = await master.thread.run(self.folder.partial_model, master.trainer)
+        self._queue.append(_Queued(number, master.totals.seconds, path, self._thread.run(model.write, path)))
+        if not self._working or self._working.done():
+            self._working = asyncio.create_task(self._work())
+
+    async def _work(self) -> None:
+        while self._queue:
+            queued = self._queue[0]
+            try:
+                await queued.written
+                await self._evaluate(queued)
+            except (OSError, SafetensorError, ValueError, RunError) as error:
+                if self.scores.goal and not self.scores.best:
+                    self._fault = (
+                        f"train.keep_best needs scores, and the evaluation failed: {describe(error)}"
+                    )
+                else:
+                    log.error(
+                        "the evaluation of round %d failed, and the run goes on: %s",
+                        queued.round,
+                        describe(error),
+                    )
+            await self._thread.run(_remove, queued.path)
+            self._queue.popleft()
+            self.master.roster.changed.set()
+
+    async def _evaluate(self, queued: _Queued) -> None:
+        answer = await self._ask(queued.path)
+        if "error" in answer:
+            raise RunError(answer["error"])
+        done = Evaluation(round=queued.round, seconds=queued.seconds, metrics=answer["metrics"])
+        log.info("evaluation of round %d: %s", done.round, format_scores(done.metrics))
+        self.master.metrics.evaluated(done.round, done.metrics)
+        await self._thread.run(self.folder.add_evaluation, done, lambda: PartialModel.read(queued.path))
+        if self.scores.goal and not self.scores.best:
+            self._fault = self._fault or self.scores.goal.why_unknown(done)
+        self._end_if_out_of_patience()
+
+    def _end_if_out_of_patience(self) -> None:
+        goal, master = self.scores.goal, self.master
+        going = not master.stopping and master.totals.rounds < master.config.train.rounds
+        if goal and going and self.scores.out_of_patience:
+            log.info("%s has not gained in %d evaluations (train.patience)", goal.name, goal.without_gain)
+            master.end("patience")
+
+    async def _ask(self, path: Path) -> dict[str, Any]:
         if not self._process or self._process.returncode is not None:
             command = (
                 sys.executable,
@@ -75,7 +160,7 @@ class Evaluator:
                 *command, stdin=pipe, stdout=pipe, process_group=0, limit=2**24
             )
         assert self._process.stdin and self._process.stdout
-        self._process.stdin.write(json.dumps(str(self._path)).encode() + b"\n")
+        self._process.stdin.write(json.dumps(str(path)).encode() + b"\n")
         line = await self._process.stdout.readline()
         return (
             dict(json.loads(line))
@@ -83,12 +168,26 @@ class Evaluator:
             else {"error": f"its process ended with {await self._process.wait()}"}
         )
 
+    async def finish(self) -> None:
+        """Score what is queued."""
+        if self._queue and self._working:
+            log.info("waiting for %d evaluations", len(self._queue))
+            await self._working
+
     async def close(self) -> None:
-        if self._running:
-            self._running.cancel()
+        if self._working:
+            self._working.cancel()
         if self._process:
             with contextlib.suppress(ProcessLookupError):
                 self._process.kill()
             await self._process.wait()
+        if self._queue:
+            log.warning("not evaluated: round %s", ", ".join(str(queued.round) for queued in self._queue))
+        self._queue.clear()
+        await self._thread.run(lambda: _remove(*self.folder.path.glob(".evaluating*.safetensors")))
+
+
+def _remove(*paths: Path) -> None:
+    for path in paths:
         with contextlib.suppress(OSError):
-            await self._thread.run(self._path.unlink)
+            path.unlink()

@@ -27,13 +27,11 @@ def _serve() -> None:
     os.dup2(2, 1)  # whatever the task prints goes to the log
     requests: queue.SimpleQueue[str] = queue.SimpleQueue()
     threading.Thread(target=_listen, args=(requests,), daemon=True).start()
-    from safetensors.torch import load_file
-
     from ..tasks.loading import load_task
     from ..training.config_file import load_config
     from ..training.evaluation import evaluate
     from ..training.setup import set_threads, set_up
-    from ..training.trial_batches import put_back
+    from .partial_model import PartialModel
 
     start_logging()
     set_threads()
@@ -41,7 +39,7 @@ def _serve() -> None:
     setup = set_up(load_task(config.task.name, config.task.options), config)
     while path := requests.get():
         try:
-            put_back(setup, load_file(path))
+            PartialModel.read(Path(path)).load_into(setup.model, Path(path).parent)
             answer = json.dumps({"metrics": evaluate(setup.task, setup.model)})
         except Exception as error:
             answer = json.dumps({"error": describe(error)})

@@ -12,11 +12,11 @@ from ..common.threads import SerialThread, wait_for
 from ..rounds.assignment import PlanRequest
 from ..rounds.loop import Finish, RoundLoop, TakeStep, Wait, WaitForWorkers
 from ..rounds.participant import State
-from ..rounds.records import RoundRecord, Totals
+from ..rounds.records import Ending, RoundRecord, Totals
 from ..rounds.round import Outcome, Round
 from ..rounds.trainer import Trainer
-from ..training.layout import Bytes
 from .clock import Clock
+from .frozen_source import FrozenSource
 from .metrics import Metrics
 from .notices import Notices
 from .roster import Roster
@@ -37,7 +37,7 @@ class Master:
         roster: Roster,
         metrics: Metrics,
         totals: Totals,
-        frozen: Bytes,
+        frozen: FrozenSource,
     ) -> None:
         self.trainer, self.thread, self.roster, self.metrics = trainer, thread, roster, metrics
         self.config, self.totals, self.frozen = trainer.config, totals, frozen
@@ -46,11 +46,18 @@ class Master:
         self.clock = Clock(self.loop.stalled)
         self.notices = Notices(metrics)
         self.stopping = False
+        self.ended_by: Ending | None = None
 
     def stop(self) -> None:
         """Make `run` return soon. A round that is still open is dropped, as if it had never begun."""
         self.stopping = True
         self.roster.changed.set()
+
+    def end(self, why: Ending) -> None:
+        """As `stop`, but the run is then over as if its last round had come."""
+        if not self.stopping:
+            self.ended_by = why
+            self.stop()
 
     def states(self) -> dict[str, State]:
         return self.loop.states(self.clock.now())

@@ -44,7 +44,7 @@ class Metrics:
         self._steps = counter("steps_total", "Rounds that made a step.")
         self._round = gauge("round", "Rounds that have ended, with those before a restart.")
         self._planned = gauge("planned_rounds", "train.rounds.")
-        self._finished = gauge("finished", "1 once the last round has ended.")
+        self._finished = gauge("finished", "1 once the last round has ended, or the run was ended early.")
         self._min_workers = gauge("min_workers", "cluster.min_workers.")
         self._checkpoint = gauge("checkpoint_round", "The round of the newest checkpoint.")
         self._interval = gauge("checkpoint_interval_rounds", "train.checkpoint_every.")
@@ -93,6 +93,10 @@ class Metrics:
     def _reached(self, number: int) -> None:
         self._round.set(number)
         self._finished.set(number >= self._last_round)
+
+    def finished(self) -> None:
+        """For a run that ends well before its last round."""
+        self._finished.set(1)
 
     def checkpointed(self, number: int) -> None:
         self._checkpoint.set(number)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from grpc import StatusCode
 from pydantic import ValidationError
 
+from ..common.text import byte_size
 from ..proto import gradcode_pb2 as pb
 from ..rounds.assignment import Key
 from ..rounds.participant import Claims
@@ -79,9 +80,22 @@ class Receiver:
             why := why_not_comparable(theirs.probe, ours.probe)
         ):
             log.info('worker "%s" is not compared on a fixed batch: %s', self.worker.name, why)
+        if ready.HasField("frozen"):
+            self._note_frozen(sorted(set(ready.frozen.pieces)))
         self.worker.admitted = True
         self.master.metrics.welcome(self.worker.name)
         log.info('worker "%s" joined', self.worker.name)
+
+    def _note_frozen(self, lacking: list[int]) -> None:
+        pieces = self.master.frozen.pieces
+        if lacking and lacking[-1] >= len(pieces):
+            raise Refusal(
+                StatusCode.INVALID_ARGUMENT, "it asks for frozen weights that the model does not have."
+            )
+        if pieces and not lacking:
+            size = byte_size(sum(piece.size for piece in pieces))
+            log.info('worker "%s" has the frozen weights (%s), and is sent none', self.worker.name, size)
+        self.worker.lacks_frozen = lacking
 
     def _applied(self, applied: pb.Applied, sent: float) -> None:
         master, link = self.master, self.worker.link

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 from grpc import StatusCode
 
+from ..common.logs import Progress
 from ..common.threads import wait_for
 from ..proto import gradcode_pb2 as pb
 from ..rounds.participant import Participant
@@ -28,6 +29,8 @@ class ConnectedWorker(Participant):
     wake: asyncio.Event = field(default_factory=asyncio.Event)  # there may be something to send
     heard: asyncio.Event = field(default_factory=asyncio.Event)
     dismissed: asyncio.Event = field(default_factory=asyncio.Event)
+    lacks_frozen: list[int] | None = None  # the pieces to send it; None: it does not say, and gets them all
+    frozen_progress: Progress | None = None  # while they are on their way
     ping_due: bool = False
     error: str = ""  # its newest
     left_at: float = 0.0

@@ -4,7 +4,7 @@ import fcntl
 import json
 import logging
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -14,15 +14,21 @@ from torch import nn
 
 from ..common.errors import InputError, RunError
 from ..common.files import numbered, replacing
-from ..rounds.records import Summary, Totals
-from ..rounds.state import restore
+from ..rounds.records import Evaluation, Summary, Totals
+from ..rounds.state import TrainerState, restore
 from ..rounds.trainer import Trainer
 from ..tasks.internal import findings_of
+from ..tasks.loading import is_built_in
 from ..training.config import Config
 from ..training.config_file import load_config
 from ..training.weights_file import save_weights
 from .checkpoints import Checkpoints
+from .event_file import EventFile
+from .frozen_file import FROZEN, FrozenFile
+from .partial_model import PartialModel
 from .round_log import RoundLog
+from .scores import Scores
+from .stored_model import BEST
 
 log = logging.getLogger(__name__)
 
@@ -52,21 +58,38 @@ def _usable(path: Path | None) -> Iterator[None]:
 class RunFolder:
     """One run's folder, locked until this process ends."""
 
-    def __init__(self, path: Path | None, config: Config) -> None:
-        self.config = config
+    def __init__(self, path: Path | None) -> None:
         with _usable(path):
             self.path = path or _new_path()
             self.path.mkdir(parents=True, exist_ok=True)
             self._lock = (self.path / ".lock").open("ab")
             fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        self.checkpoints = Checkpoints(self.path / "checkpoints", config.train.keep_checkpoints)
+        self._frozen = FrozenFile(self.path)
+
+    def with_pinned_model(self, config: Config) -> Config:
+        """A resume keeps the revision that its run began with, though the hub's model may have moved on."""
+        options, before = config.task.options, {}
+        with suppress(InputError):
+            before = load_config(self.path / "config.json").task.options
+        same_model = "pretrained" in options and options["pretrained"] == before.get("pretrained")
+        if (
+            same_model
+            and is_built_in(config.task.name)
+            and before.get("revision")
+            and "revision" not in options
+        ):
+            return config.changed(task={"revision": before["revision"]})
+        return config
 
     def resume(self, trainer: Trainer) -> tuple[Totals, RoundLog]:
         """Bring the trainer to the newest intact checkpoint, if any. A refusal changes nothing."""
+        self.config = trainer.config
+        self.checkpoints = Checkpoints(self.path / "checkpoints", self.config.train.keep_checkpoints)
         with _usable(self.path):
             state, damaged = self.checkpoints.newest()
             try:
                 if state:
+                    self._add_frozen(state, trainer)
                     restore(trainer, state)
                 else:
                     self._check_fresh_start()
@@ -86,19 +109,39 @@ class RunFolder:
             totals = Totals.model_validate(state.values["totals"]) if state else Totals()
             with replacing(self.path / "task.json") as partial:
                 partial.write_text(json.dumps(findings_of(trainer.setup.task).facts, indent=2) + "\n")
-            self.evaluations = RoundLog(self.path / "evaluations.jsonl", trainer.rounds_done)
+            self.scores = Scores(self.path, self.config.train, trainer.rounds_done)
+        self.events = EventFile(self.path, trainer.rounds_done)
         if rounds.cut:
             log.warning("%d rounds after the checkpoint will run again", rounds.cut)
         if rounds.newest < trainer.rounds_done:
             log.warning("%s ends at round %d, before the checkpoint", rounds.path, rounds.newest)
         return totals, rounds
 
+    def _add_frozen(self, state: TrainerState, trainer: Trainer) -> None:
+        """Read those of the frozen parameters that the task's own model does not give."""
+        today, saved = trainer.model.frozen_ids(), state.values.get("frozen", {})
+        differing = {name: content for name, content in saved.items() if today.get(name) != content}
+        state.tensors.update((f"frozen/{name}", tensor) for name, tensor in self._frozen.read(differing))
+
+    def keep_frozen(self, trainer: Trainer) -> None:
+        """Call this before writing anything that names the frozen parameters. Raises OSError."""
+        self._frozen.keep(trainer.layout.frozen, trainer.model.frozen_ids())
+
+    def partial_model(self, trainer: Trainer) -> PartialModel:
+        with suppress(OSError):  # the next checkpoint reports it, and the task's own model may do
+            self.keep_frozen(trainer)
+        return PartialModel(trainer.model.result(), trainer.model.frozen_ids())
+
+    def add_evaluation(self, evaluation: Evaluation, model: Callable[[], PartialModel]) -> None:
+        self.scores.add(evaluation, model)
+        self.events.add_evaluation(evaluation)
+
     def _check_fresh_start(self) -> None:
         rounds = self.path / "rounds.jsonl"
         started = rounds.exists() and rounds.stat().st_size > 0
         if (self.path / "model.safetensors").exists():
             raise InputError("it has a model but no checkpoint. Move the model away to start again.")
-        for name in ("config.json", "task.json", "summary.json", "evaluations.jsonl"):
+        for name in ("config.json", "task.json", "summary.json", "evaluations.jsonl", FROZEN, BEST):
             if (self.path / name).exists() and not rounds.exists():
                 raise InputError(f"it is no run folder, and its {name} would be overwritten. Move that away.")
         if (

@@ -1,10 +1,12 @@
 """The master's writing end of one worker's stream."""
 
+import logging
 import math
 import time
 from collections.abc import Awaitable, Callable
 from dataclasses import fields, replace
 
+from ..common.logs import Progress
 from ..common.threads import wait_for
 from ..proto import gradcode_pb2 as pb
 from ..rounds.assignment import Assignment
@@ -14,6 +16,8 @@ from ..training.work import Work
 from ..transport.chunks import Window, split
 from .master import Master
 from .roster import ConnectedWorker
+
+log = logging.getLogger(__name__)
 
 PING_EVERY = 5.0  # seconds, to time the round trip
 
@@ -29,7 +33,6 @@ class Sender:
         self.received = 0
         self.receipt_due = False
         self.farewell: pb.Finish | None = None
-        self._has_frozen = False
         self._pinged_at: float | None = None  # while a timed ping is on its way
         self._next_ping = 0.0
 
@@ -44,9 +47,13 @@ class Sender:
         welcome = pb.Welcome(
             config=master.config.for_workers(), may_overlap=master.config.may_overlap, takes_zeros=True
         )
+        welcome.frozen.CopyFrom(pb.FrozenDigests(digests=master.frozen.digests))
         await self._send(pb.FromMaster(welcome=welcome))
         while not self.farewell:
             worker.wake.clear()
+            if worker.lacks_frozen:
+                await self._send_frozen(worker.lacks_frozen)
+                continue
             message = master.loop.next_message(worker, master.clock.now()) if worker.admitted else Wait()
             if isinstance(message, Assignment):
                 await self._send_assignment(message)
@@ -54,9 +61,12 @@ class Sender:
                 await self._transfer(message)
             elif isinstance(message, SendSnapshot):
                 async with master.snapshots.borrow(urgent=message.urgent) as snapshot:
-                    frozen = snapshot.frozen or (b"" if self._has_frozen else master.frozen)
-                    await self._transfer([replace(snapshot, frozen=frozen)])
-                self._has_frozen = True
+                    if worker.lacks_frozen is None:
+                        snapshot, worker.lacks_frozen = (
+                            replace(snapshot, frozen=await master.frozen.packed()),
+                            [],
+                        )
+                    await self._transfer([snapshot])
             elif not await self._send_small():
                 await wait_for(
                     worker.wake, message.until - master.clock.now() if message.until < math.inf else None
@@ -104,14 +114,34 @@ class Sender:
                 settled=update.settled,
             )
             for offset, data in split(parts, self.window.chunk_size):
-                while not (self.window.open or self.farewell):
-                    worker.wake.clear()
-                    if not await self._send_small():
-                        await worker.wake.wait()
-                if self.farewell:
+                if not await self._make_room(len(data)):
                     return
-                self.window.sent(len(data), time.monotonic())
-                master.loop.traffic.bytes_down += len(data)
                 message = pb.FromMaster(update=pb.Update(header=None if offset else header, offset=offset))
                 message.update.data = data  # in place, because a constructor copies the messages given to it
                 await self._send(message)
+
+    async def _send_frozen(self, numbers: list[int]) -> None:
+        worker, frozen = self.worker, self.master.frozen
+        what = f'sending frozen weights to the worker "{worker.name}"'
+        progress = worker.frozen_progress = Progress(log, what, sum(frozen.pieces[n].size for n in numbers))
+        for number in numbers:
+            piece = await frozen.read(number)
+            for offset, data in split([piece], self.window.chunk_size) if piece else ():
+                if not await self._make_room(len(data)):
+                    return
+                self.master.loop.traffic.float32_bytes += len(data)
+                await self._send(pb.FromMaster(frozen=pb.FrozenChunk(piece=number, offset=offset, data=data)))
+                progress.add(len(data))
+        worker.lacks_frozen, worker.frozen_progress = [], None
+
+    async def _make_room(self, size: int) -> bool:
+        """Wait until the link can take a chunk, and count it as sent. False if the run has ended."""
+        while not (self.window.open or self.farewell):
+            self.worker.wake.clear()
+            if not await self._send_small():
+                await self.worker.wake.wait()
+        if self.farewell:
+            return False
+        self.window.sent(size, time.monotonic())
+        self.master.loop.traffic.bytes_down += size
+        return True

@@ -18,19 +18,20 @@ from ..common.errors import ModelLost, RunError
 from ..common.program import STOP_SIGNALS, exit_on_signal
 from ..common.threads import SerialThread
 from ..proto.gradcode_pb2_grpc import add_MasterServicer_to_server
-from ..rounds.records import Evaluation, RoundRecord, Summary, Totals
+from ..rounds.records import RoundRecord, Summary, Totals
 from ..rounds.trainer import Trainer
 from ..tasks.internal import findings_of
 from ..training.completion import load_run
 from ..training.config import Config
-from ..training.evaluation import evaluate
 from ..training.setup import set_threads
 from ..transport.access import TokenCheck, open_port
 from ..transport.credentials import Credentials
 from ..transport.health import serve_health
 from ..transport.options import SERVICE, master_options
 from .checkpoint_writer import CheckpointWriter
+from .ending import end_run
 from .evaluator import Evaluator
+from .frozen_source import FrozenSource
 from .master import Master
 from .run_folder import RunFolder
 from .service import Service
@@ -73,9 +74,8 @@ async def serve(
     """`companion` is started with the master's address. If it returns, the run stops for the reason given."""
     asyncio.get_running_loop().set_exception_handler(_unless_cancelled)
     # A folder that exists is locked at once. A new one waits for the task to load, so a mistake leaves none.
-    folder = (
-        RunFolder(options.run_dir, config) if options.run_dir and os.path.exists(options.run_dir) else None
-    )
+    folder = RunFolder(options.run_dir) if options.run_dir and os.path.exists(options.run_dir) else None
+    config = folder.with_pinned_model(config) if folder else config
     service = Service(config)
     server, address, health_service = await _listen(options, service)
     servers = [server]
@@ -89,8 +89,7 @@ async def serve(
         task, config = await thread.run(load_run, config)
         service.config = config
         trainer = await thread.run(lambda: Trainer(task, config, probe=config.cluster.compare_gradients))
-        folder = folder or RunFolder(options.run_dir, config)
-        folder.config = config
+        folder = folder or RunFolder(options.run_dir)
         log.info(
             'task "%s": %s parameters, %s samples; the run folder is %s',
             *(config.task.name, f"{trainer.layout.size:,}", f"{trainer.setup.samples:,}", folder.path),
@@ -99,10 +98,9 @@ async def serve(
         for warning in trainer.warnings:
             log.warning("%s", warning)
         totals, rounds = await thread.run(folder.resume, trainer)
-        master = Master(
-            trainer, thread, service.roster, service.metrics, totals, await thread.run(trainer.frozen)
-        )
-        writer = CheckpointWriter(master, folder.checkpoints, rounds)
+        frozen = await thread.run(FrozenSource, trainer, thread)
+        master = Master(trainer, thread, service.roster, service.metrics, totals, frozen)
+        writer, evaluator = CheckpointWriter(master, folder, rounds), Evaluator(master, folder)
         if totals.rounds >= config.train.rounds:
             log.info("this run has done its %d rounds. Raise train.rounds to go on", totals.rounds)
             companion = None
@@ -111,15 +109,13 @@ async def serve(
         service.metrics.begin(config, totals)
         service.open(master)
         await health_service.set(SERVICE, health_pb2.HealthCheckResponse.SERVING)
-        failure = await _train(
-            master,
-            writer,
-            Evaluator(master, folder),
-            display,
-            asyncio.ensure_future(companion(address)) if companion else None,
-        )
-        await _end(master, service, folder, display, failure)
-        if stay and not master.stopping:
+        try:
+            started = asyncio.ensure_future(companion(address)) if companion else None
+            failure = await _train(master, writer, evaluator, display, started)
+            await end_run(master, service, evaluator, display.print_summary, failure)
+        finally:
+            await evaluator.close()
+        if stay and (master.ended_by or not master.stopping):
             log.info("the run is done; staying up")
             await asyncio.Event().wait()
     finally:
@@ -181,21 +177,22 @@ async def _train(
     rounds, failure = master.config.train.rounds, None
     progress = asyncio.create_task(display.show_progress(master.totals, rounds, master.states))
     try:
+        await writer.begin()
+        await evaluator.begin()
         await master.run(after_round)
     except RunError as error:
         failure = error
     finally:
-        await evaluator.close()
         progress.cancel()
         await asyncio.wait([progress])
 
     if isinstance(failure, ModelLost):
         await writer.settle()
         failure = ModelLost(f"{failure} A resume goes on from round {writer.saved + 1}.")
-    elif not await writer.save_now() and not stopped_by:
+    elif not await writer.save_now() and (master.ended_by or not stopped_by):
         failure = failure or RunError(f"the run is done, but its last checkpoint is of round {writer.saved}.")
     exit_on_signal(1)  # whatever is left to do, a resume can do again
-    if stopped_by and not failure and master.totals.rounds < rounds:
+    if stopped_by and not failure and not master.ended_by and master.totals.rounds < rounds:
         # The workers are not dismissed: they wait for this master to come back.
         folder = writer.checkpoints.path.parent
         raise RunError(
@@ -203,40 +200,3 @@ async def _train(
             f"To go on from round {writer.saved + 1}, start again with --run-dir {folder}"
         )
     return failure
-
-
-async def _end(
-    master: Master, service: Service, folder: RunFolder, display: Display, failure: RunError | None
-) -> None:
-    dismissing = asyncio.create_task(service.dismiss(str(failure or "")))
-    try:
-        summary = await master.thread.run(_save, master, folder, failure)
-        if not failure:
-            exit_on_signal(0)  # all is saved, though the farewells may take some seconds more
-            display.print_summary(summary, str(folder.path))
-    finally:
-        await dismissing
-    if failure:
-        raise failure
-
-
-def _save(master: Master, folder: RunFolder, failure: RunError | None) -> Summary:
-    """The model goes first, so that a fault in the task's `evaluate` cannot lose it."""
-    trainer = master.trainer
-    error = str(failure) if failure else None
-    summary = Summary(**dict(master.totals), parameters=trainer.layout.size, metrics={}, error=error)
-    suffix = folder.suffix_for(summary)
-    try:
-        if trainer.rounds_done and not isinstance(failure, ModelLost):
-            model = trainer.model.end_training()
-            folder.save_model(model, suffix)
-            if not failure:
-                summary.metrics = evaluate(trainer.setup.task, model)
-                master.metrics.evaluated(summary.rounds, summary.metrics)
-                if folder.evaluations.newest < summary.rounds:
-                    folder.evaluations.append(
-                        Evaluation(round=summary.rounds, seconds=summary.seconds, metrics=summary.metrics)
-                    )
-    finally:
-        folder.save_summary(summary, suffix)
-    return summary

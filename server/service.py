@@ -3,6 +3,7 @@
 import asyncio
 import logging
 from collections.abc import AsyncIterator
+from pathlib import Path
 from typing import Any
 
 import grpc
@@ -15,6 +16,7 @@ from ..common.text import duration, printable
 from ..common.threads import wait_for
 from ..proto import gradcode_pb2 as pb
 from ..proto.gradcode_pb2_grpc import MasterServicer
+from ..rounds.records import Summary
 from ..training.config import Config
 from ..transport.options import HELLO_TIMEOUT, MAX_NAME
 from .master import Master
@@ -45,7 +47,7 @@ async def _read(context: Context) -> pb.FromWorker | None:
 
 
 class Service(MasterServicer):
-    """The two RPCs: a worker's whole stay, and the run's status."""
+    """The RPCs: a worker's whole stay, the run's status, and its early end."""
 
     def __init__(self, config: Config) -> None:
         self.config = config
@@ -58,6 +60,8 @@ class Service(MasterServicer):
         self._farewell: pb.Finish | None = None
         self._senders: set[Sender] = set()
         self._told: set[str] = set()
+        self._outcome = pb.Stopped(error="the master ended without saving a result. Its log says why.")
+        self._ended = asyncio.Event()
 
     def open(self, master: Master) -> None:
         self.master = master
@@ -77,15 +81,31 @@ class Service(MasterServicer):
             self.roster.changed.clear()
             await wait_for(self.roster.changed, end - loop.time())
 
+    def saved(self, summary: Summary, folder: Path) -> None:
+        """The run is over, and its files are written."""
+        self._outcome = pb.Stopped(
+            round=summary.rounds, folder=printable(str(folder)), error=printable(summary.error or "")
+        )
+        self._ended.set()
+
     def hang_up(self) -> None:
         """End every call without a farewell, so that the workers look for a master again."""
         self.master = None
         self._decided.set()
+        self._ended.set()
         for worker in self.roster.workers.values():
             worker.dismissed.set()
 
     async def Status(self, request: pb.StatusRequest, context: Context) -> pb.RunStatus:
         return run_status(self.config, self.master, finished=self._farewell is not None)
+
+    async def Stop(self, request: pb.StopRequest, context: Context) -> pb.Stopped:
+        await self._decided.wait()
+        if self.master and self._farewell is None:
+            log.info("%s has asked to end the run", printable(context.peer()))
+            self.master.end("stop")
+        await self._ended.wait()
+        return self._outcome
 
     async def Join(self, request_iterator: AsyncIterator[pb.FromWorker], context: Context) -> None:  # type: ignore[override]
         if self._awaiting_hello >= self.config.cluster.max_workers + SPARE_CALLS:

@@ -23,12 +23,17 @@ def run_status(config: Config, master: Master | None, *, finished: bool) -> RunS
     status.MergeFrom(
         RunStatus(round=totals.rounds, loss=totals.loss, deadline=totals.deadline, speedup=totals.speedup)
     )
+    if not finished:
+        left = totals.seconds_left(config.train.rounds)
+        status.MergeFrom(RunStatus(samples_per_second=totals.samples_per_second, seconds_left=left))
     plan = master.loop.plan
     sharing, left_out = (plan.assignments, plan.left_out) if plan else ({}, {})
     for name, connected in sorted((master.roster.departed | master.roster.workers).items()):
         worker = status.workers.add(name=name, state=states.get(name, "left"), error=connected.error or None)
         if name in states and name not in sharing:
             note = WHY_NOT_READY.get(states[name], left_out.get(name))
+            if connected.frozen_progress:
+                note = f"it is fetching the frozen weights: {connected.frozen_progress}"
             worker.MergeFrom(RunStatus.Worker(note=note))
         if seen := totals.workers.get(name):
             share = seen.share if name in states else 0.0

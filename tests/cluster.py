@@ -77,7 +77,8 @@ sys.meta_path.insert(0, Witness)
 class Process:
     def __init__(self, command, cwd, env=None):
         self.command, self.log = [str(word) for word in command], ""
-        environment = {**os.environ, "PYTHONPATH": str(TESTS), "OMP_NUM_THREADS": "1", **(env or {})}
+        environment = {**os.environ, "PYTHONPATH": str(TESTS), "OMP_NUM_THREADS": "1"}
+        environment |= {"GRADCODE_CACHE_DIR": Path(cwd, ".cache"), **(env or {})}
         self.popen = subprocess.Popen(
             self.command,
             cwd=cwd,
@@ -161,7 +162,9 @@ class Master(Process):
     def status(self):
         with grpc.insecure_channel(self.address) as channel:
             status = MasterStub(channel).Status(StatusRequest(), timeout=PATIENCE)
-        workers = [{"name": w.name, "state": w.state, "error": w.error} for w in status.workers]
+        workers = [
+            {"name": w.name, "state": w.state, "error": w.error, "note": w.note} for w in status.workers
+        ]
         return {"state": status.state, "workers": workers}
 
     def summary(self):

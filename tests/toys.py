@@ -69,6 +69,50 @@ class Deep(Regression):
         return {}
 
 
+class Based(Regression):
+    """A head on a frozen base of several pieces. With `own`, the master's differs from model()'s."""
+
+    def __init__(self, megabytes=12, own=False):
+        super().__init__()
+        self.rows, self.own = megabytes * 2**20 // 16, own
+
+    def model(self):
+        model = super().model()
+        model.base = nn.Parameter(torch.randn(self.rows, 4), requires_grad=False)
+        return model
+
+    def initialize(self, model):
+        if self.own:
+            model.base.add_(1)
+
+    def loss(self, model, batch):
+        every_piece = model.base[:: self.rows // 24].mean(0)
+        return super().loss(model, (batch[0] + every_piece, batch[1]))
+
+
+class Drifting(Task):
+    """One weight that rises by the rate each round. Its score is best where the weight is `peak`."""
+
+    def __init__(self, peak=1.0):
+        self.peak = peak
+
+    def model(self):
+        model = nn.Linear(1, 1, bias=False)
+        nn.init.zeros_(model.weight)
+        return model
+
+    def dataset(self):
+        return torch.ones(100, 1)
+
+    def loss(self, model, batch):
+        return -model(batch).mean()
+
+    def evaluate(self, model):
+        while os.path.exists(os.environ.get("HOLD_FILE", "no hold")):
+            time.sleep(0.02)
+        return {"weight": model.weight.item(), "distance": abs(model.weight.item() - self.peak)}
+
+
 class Normalised(Regression):
     def model(self):
         return nn.Sequential(

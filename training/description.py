@@ -1,6 +1,8 @@
 """Describe a model and its data, so that two machines can tell whether they have the same."""
 
+import json
 import math
+import re
 from collections.abc import Iterator, Mapping
 from itertools import zip_longest
 
@@ -48,6 +50,14 @@ def describe_tensors(layout: Layout) -> list[str]:
         for kind, group in groups.items()
         for name, tensor in group.items()
     ]
+
+
+def trainable_shapes(lines: list[str]) -> dict[str, torch.Size]:
+    """The names and shapes behind the flat vector, from what `describe_tensors` gave."""
+    found = (
+        re.fullmatch(r'parameter "(.*)" of shape (\[.*\]) and type \w+', line, re.DOTALL) for line in lines
+    )
+    return {match[1]: torch.Size(json.loads(match[2])) for match in found if match}
 
 
 def describe_setup(setup: Setup, *, probe: bool = False) -> Description:

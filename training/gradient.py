@@ -2,7 +2,7 @@
 
 import gc
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
@@ -19,6 +19,7 @@ from ..tasks.loading import explain
 from .batch_loss import collate, count_of, has_mean_over, loss_of
 from .config import Config
 from .feedback import new_feedback
+from .frozen import FrozenContent
 from .guess import Guess
 from .layout import as_bytes, pack_flags
 from .loader import Loader
@@ -29,7 +30,7 @@ from .sampling import Sampler
 from .seeds import SeedUse, derive, seed_globals
 from .setup import Setup
 from .upload import Upload, energy
-from .watch import Kind, Watch, refuse_changes, values_of
+from .watch import Watch
 from .work import Work
 from .zeros import KEEP_ZEROS, Zeros
 
@@ -75,6 +76,7 @@ class GradientComputer:
         self.zeros = None if self.feedback or self.codec.name in KEEP_ZEROS else Zeros(setup.layout)
         self.marks_zeros = True  # unless the master is of a release that would refuse them
         self.device, self.watch = setup.layout.device, Watch(setup.layout)
+        self.frozen = FrozenContent(setup.layout.frozen)
         self.gradient = torch.zeros(setup.layout.size, dtype=torch.float32, device=self.device)
         self.used = [False] * len(setup.layout.trainable)
         self.local = new_local_steps(setup, config.train, self.gradient)
@@ -94,6 +96,11 @@ class GradientComputer:
         if self._weight is not None and parameter.grad is not None:
             self._views[index][1].add_(parameter.grad.to_dense(), alpha=self._weight)
             parameter.grad, self.used[index] = None, True
+
+    def frozen_changed(self, names: Collection[str]) -> None:
+        """These frozen parameters have been given new values, and not by the task's `loss`."""
+        self.watch.frozen.forget(names)
+        self.frozen.forget(names)
 
     def warm(self) -> None:
         """Pay for compiling and lazy imports before the first timed round."""
@@ -119,6 +126,7 @@ class GradientComputer:
         if not work.serial:
             self.forget_own_steps()
         loaded = self.replica.load(work.batch)
+        self.frozen_changed(loaded.frozen)
         if self.local and self.replica.went_back:
             self.replica.went_back = False
             self.local.restart_schedule(self.setup)
@@ -157,6 +165,8 @@ class GradientComputer:
                 self.replica.guess = Guess(self.setup, self.train, self.gradient)
                 self.watch.forget()
             self.replica.guess.add_step(work.serial, work.round, self.used, before, after)
+            if not self.replica.guess.is_plain:  # its hooks may do here what the master's do
+                self.frozen_changed(self.watch.frozen.changed(read_all=True))
         except NonFiniteError:
             raise
         except Exception as error:  # most likely there is no room for the optimizer's state
@@ -176,7 +186,6 @@ class GradientComputer:
     ) -> BatchResult | None:
         """Take several optimizer steps, and leave start − end of the parameters in `gradient`."""
         steps, loss, count = local.train.local_steps, 0.0, 0.0
-        frozen = values_of(self.setup.layout.frozen, Kind.FROZEN)
         later_seeds = [derive(work.seed, SeedUse.LOCAL_STEP, i) for i in range(1, steps)]
         local.begin(work.round)
         for seed, next_seed in pairwise([work.seed, *later_seeds, work.next_seed]):
@@ -186,7 +195,7 @@ class GradientComputer:
             local.step(work.round, self.used)
             loss, count = loss + total.loss / steps, count + total.count / steps
         self.used = local.end()
-        refuse_changes(frozen, values_of(self.setup.layout.frozen, Kind.FROZEN))  # by the optimizer's hooks
+        self.watch.check_frozen(read_all=not local.optimizer.is_plain)  # for the optimizer's hooks
         return BatchResult(loss, self.changed_buffers(before), count)
 
     def accumulate(

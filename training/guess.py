@@ -41,6 +41,7 @@ class Guess:
     def __init__(self, setup: Setup, train: TrainConfig, gradient: torch.Tensor) -> None:
         masters = OuterOptimizer if train.local_steps > 1 else Optimizer
         optimizer = masters(setup, train.model_copy(update={"two_track": None}))  # the scale stands in for it
+        self.is_plain = optimizer.is_plain
         self._is_sgd = all(isinstance(part, torch.optim.SGD) for part in optimizer.parts)
         self._whole_batch = setup.samples if train.batch_size == "full" else train.batch_size
         self._stepper, self._lock = LocalSteps(setup, optimizer, gradient), threading.Lock()

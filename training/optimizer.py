@@ -1,5 +1,6 @@
 """The optimizer, its schedule, and the paper's two-track decoding."""
 
+import inspect
 import logging
 import math
 import warnings
@@ -113,6 +114,11 @@ class Optimizer:
                 scheduler.step()
 
     @property
+    def is_plain(self) -> bool:
+        """Whether a step runs only PyTorch's code, which leaves frozen parameters alone."""
+        return all(map(_is_plain, self.parts))
+
+    @property
     def swaps_weights(self) -> bool:
         return any(map(_swaps_weights, self.parts))
 
@@ -202,6 +208,14 @@ def _as_list(returned: Any, method: str, attribute: str) -> list[Any]:
 
 def _parameters_of(part: torch.optim.Optimizer) -> list[torch.nn.Parameter]:
     return [parameter for group in part.param_groups for parameter in group["params"]]
+
+
+def _is_plain(part: torch.optim.Optimizer) -> bool:
+    if not type(part).__module__.startswith("torch.optim."):
+        return False
+    step = inspect.unwrap(part.step)  # a scheduler wraps it
+    hooks = part._optimizer_step_pre_hooks or part._optimizer_step_post_hooks
+    return str(step.__module__).startswith("torch.optim.") and not hooks
 
 
 def _swaps_weights(part: torch.optim.Optimizer) -> bool:

@@ -24,6 +24,7 @@ class Loaded(NamedTuple):
     version: int
     guessed_steps: int
     buffers: dict[str, torch.Tensor]  # later updates leave these alone
+    frozen: list[str]  # the frozen parameters that got new values
 
 
 class Replica:
@@ -39,7 +40,6 @@ class Replica:
         self._values = np.zeros(layout.size, dtype=np.float32)
         self._buffers: dict[str, torch.Tensor] = {}
         self._frozen: dict[str, torch.Tensor] = {}  # until the next `load`
-        self.frozen_loads = 0
         self.went_back = False  # the master began again at an earlier round; whoever acts on that clears it
         self.guess: Guess | None = None  # once the worker has had overlapped work
         self.cannot_guess = ""  # why, if so
@@ -93,9 +93,12 @@ class Replica:
                 parameter.copy_(values)
             for name, buffer in self.layout.buffers().items():
                 buffer.copy_(buffers[name])
-            if self._frozen:
-                self.frozen_loads += 1
-            while self._frozen:
-                name, values = self._frozen.popitem()
+            frozen, self._frozen = self._frozen, {}
+            for name, values in frozen.items():
                 self.layout.frozen[name].copy_(values)
-            return Loaded(self.version, steps, buffers)
+            return Loaded(self.version, steps, buffers, list(frozen))
+
+    def forget_frozen(self) -> None:
+        """Drop the values that are not in the model yet, before its own are compared with a master's."""
+        with self._lock:
+            self._frozen = {}

@@ -11,7 +11,8 @@ from torch.utils.data import Dataset, IterableDataset
 
 from ..codec.parallel import use_threads
 from ..common.cores import usable_cores
-from ..common.errors import InputError
+from ..common.errors import InputError, is_out_of_memory
+from ..common.text import byte_size
 from ..tasks import Task
 from ..tasks.internal import InternalTask, findings_of
 from ..tasks.loading import users_code
@@ -63,6 +64,19 @@ def new_model(task: Task, config: Config) -> nn.Module:
     return model
 
 
+def _on_device(model: nn.Module, device: str) -> nn.Module:
+    try:
+        return model.to(device)
+    except Exception as error:
+        if not is_out_of_memory(error):
+            raise
+        size = byte_size(sum(parameter.nbytes for parameter in model.parameters()))
+        raise InputError(
+            f'the model\'s weights take {size}, and do not fit on --device "{device}". Free that device, or '
+            "choose another device or a smaller model."
+        ) from None
+
+
 def eval_modules(model: nn.Module) -> list[str]:
     return [name for name, module in model.named_modules() if not module.training]
 
@@ -77,7 +91,7 @@ def set_modes(model: nn.Module, in_eval_mode: Collection[str]) -> None:
 
 def model_to_train(task: Task, config: Config, device: str = "cpu") -> tuple[nn.Module, list[str]]:
     """With the modules that stay in eval mode. Hugging Face's libraries return every model in eval mode."""
-    model = new_model(task, config).to(device)
+    model = _on_device(new_model(task, config), device)
     for module in model.modules():
         loaded = hasattr(module, "save_pretrained") and not module.training
         if loaded and any(parameter.requires_grad for parameter in module.parameters()):

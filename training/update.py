@@ -16,7 +16,7 @@ class Update:
     snapshot: bool  # `values` are the float32 replica itself, not a quantized step from the version before
     values: Bytes  # empty if the round made no step
     buffers: Bytes
-    frozen: Bytes = b""  # only in a connection's first snapshot
+    frozen: Bytes = b""  # the frozen parameters that the master's optimizer changes
     checksum: int = 0  # of the replica afterwards
     bits: float = 0.0  # a value; only the master knows them
     step_energy: float = 0.0  # the squared norm of the master's step, where workers compute ahead

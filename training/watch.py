@@ -1,7 +1,8 @@
 """Notice what a task's `loss` does to the model besides giving gradients, and refuse what cannot travel."""
 
 import ctypes
-from collections.abc import Iterable, Mapping
+from collections import deque
+from collections.abc import Iterable, Iterator, Mapping
 from enum import StrEnum
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from .json_values import to_json
 from .layout import Layout, saved_buffers
 
 INTEGERS = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
+FROZEN_BYTES_A_CHECK = 32 * 2**20
 
 
 class Kind(StrEnum):
@@ -117,9 +119,53 @@ def arranges(change: Change, layout: Layout) -> bool:
     return change.kind is Kind.MODE or (change.kind is Kind.REQUIRES_GRAD and change.name in layout.trainable)
 
 
-def refuse_changes(before: State, after: State) -> None:
-    if found := changes(before, after):
-        raise found[0].refusal()
+class FrozenWatch:
+    """A check of which frozen parameters have changed, whose cost does not grow with the model.
+
+    The first check reads them all. Later ones read those that have ever changed or that PyTorch saw a write
+    to, and some of the others in turn. So in a large model a first write through `.data` is seen late.
+    """
+
+    def __init__(self, tensors: Mapping[str, torch.Tensor]) -> None:
+        self._tensors = tensors
+        self._sums: State = {}
+        self._versions: dict[str, int] = {}  # of the tensors that have a sum
+        self._turns = deque(tensors)
+        self._ever_changed: set[str] = set()
+        self._checked = False
+
+    def begin(self) -> None:
+        """Call this before the code that is watched."""
+        self._take(self._tensors.keys() - self._versions.keys())
+
+    def forget(self, names: Iterable[str]) -> None:
+        """For tensors that were changed on purpose."""
+        for name in names:
+            self._versions.pop(name, None)
+
+    def changed(self, *, read_all: bool = False) -> list[str]:
+        tensors, before = self._tensors, dict(self._sums)
+        written = {name for name, version in self._versions.items() if tensors[name]._version != version}
+        self._take(
+            tensors if read_all or not self._checked else {*self._in_turn(), *written, *self._ever_changed}
+        )
+        found = [change.name for change in changes(before, self._sums)]
+        self._checked = True
+        self._ever_changed.update(found)
+        return found
+
+    def _in_turn(self) -> Iterator[str]:
+        size = 0
+        for _ in self._tensors:
+            if size < FROZEN_BYTES_A_CHECK:
+                yield self._turns[0]
+                size += self._tensors[self._turns[0]].nbytes
+                self._turns.rotate(-1)
+
+    def _take(self, names: Iterable[str]) -> None:
+        tensors = {name: self._tensors[name] for name in sorted(names)}
+        self._sums |= values_of(tensors, Kind.FROZEN)
+        self._versions |= {name: tensor._version for name, tensor in tensors.items()}
 
 
 class Watch:
@@ -132,11 +178,12 @@ class Watch:
         self._modules: list[nn.Module] = []
         self._outline: list[object] = []
         self._values: State = {}
+        self.frozen = FrozenWatch(layout.frozen)
         self._first = True
         self._found: list[Change] = []
 
     def _current_values(self) -> State:
-        return values_of(self.layout.trainable, Kind.TRAINABLE) | values_of(self.layout.frozen, Kind.FROZEN)
+        return values_of(self.layout.trainable, Kind.TRAINABLE)
 
     def _take_structure(self) -> None:
         self._structure, self._modules = structure_of(self.layout), list(self.layout.model.modules())
@@ -150,6 +197,7 @@ class Watch:
         if not self._structure:
             self._take_structure()
         self._values = self._current_values()
+        self.frozen.begin()
 
     def end(self) -> None:
         before = self._structure
@@ -159,6 +207,11 @@ class Watch:
         if self._first and self.loss_ran:
             self._first, found = False, [change for change in found if not arranges(change, self.layout)]
         self._found = self._found or found
+        self.check_frozen()
+
+    def check_frozen(self, *, read_all: bool = False) -> None:
+        changed = self.frozen.changed(read_all=read_all)
+        self._found = self._found or [Change(Kind.FROZEN, name) for name in changed]
         self.raise_if_found()
 
     def raise_if_found(self) -> None:

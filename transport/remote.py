@@ -1,15 +1,23 @@
 """A master as its callers see it: how to open a channel to it, and what a failed call means."""
 
 import asyncio
+from collections.abc import Awaitable, Callable
+from typing import TYPE_CHECKING, TypeVar
 
 import grpc
 from grpc import StatusCode
 
-from ..common.errors import InputError
+from ..common.errors import InputError, RunError
 from ..common.values import is_loopback, join_address, parse_address
+from ..proto.gradcode_pb2_grpc import MasterStub
 from .credentials import Credentials
 from .diagnosis import failed_tls, missing_tls
 from .options import worker_options
+
+if TYPE_CHECKING:
+    from ..proto.gradcode_pb2_grpc import MasterAsyncStub
+
+Answer = TypeVar("Answer")
 
 REFUSALS = (
     StatusCode.FAILED_PRECONDITION,
@@ -55,6 +63,16 @@ class Remote:
         own = self._credentials
         tls = grpc.ssl_channel_credentials(own.authority, own.key, own.certificate)
         return grpc.aio.secure_channel(target, tls, options)
+
+    async def call(self, method: Callable[["MasterAsyncStub"], Awaitable[Answer]]) -> Answer:
+        """For a request that may be made twice. Raises InputError or RunError."""
+        for _ in range(2):  # a fault of TLS counts only when it is seen twice
+            async with self.channel() as channel:
+                try:
+                    return await method(MasterStub(channel))
+                except grpc.aio.AioRpcError as error:
+                    cause = await self.explain(error)
+        raise RunError(f"no master at {self.address} ({cause}).")
 
     async def explain(self, error: grpc.aio.AioRpcError, *, was_welcomed: bool = False) -> str:
         """The cause in a few words. Raises InputError if trying again cannot help."""

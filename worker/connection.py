@@ -85,6 +85,10 @@ class Connection:
                 self._send(pb.FromWorker(pong=pb.Ping()))
             elif body == "update" and self._engine:
                 await self._update(self._engine, message.update)
+            elif body == "frozen" and self._engine:
+                self._received += len(message.frozen.data)
+                await self._compute.run(self._engine.frozen.take, message.frozen)
+                self._send(pb.FromWorker())
             elif body == "assignment" and self._engine:
                 work = message.assignment
                 self._abandon(self._queue.assigned(work))
@@ -98,6 +102,10 @@ class Connection:
             if welcome.may_overlap:
                 await self._compute.run(self._engine.warm_optimizers)
             ready = pb.Ready(description=self._engine.description)
+            digests = list(welcome.frozen.digests) if welcome.HasField("frozen") else None
+            await self._updates.run(self._engine.computer.replica.forget_frozen)
+            lacking = await self._compute.run(self._engine.frozen.begin, digests)
+            ready.frozen.CopyFrom(pb.FrozenRequest(pieces=lacking))
         except Exception as error:
             self.failure = error
             ready = pb.Ready(error=printable(describe(error)))  # the master logs it, and refuses us

@@ -25,6 +25,8 @@ from ..training.trial import set_up_worker
 from ..training.update import Update
 from ..training.work import Work
 from ..transport.chunks import Bytes
+from .frozen_fetch import FrozenFetch
+from .piece_cache import PieceCache
 from .settings import Settings
 
 log = logging.getLogger(__name__)
@@ -70,6 +72,7 @@ class Engine:
             bfloat16=settings.bfloat16,
         )
         self.computer.warm()
+        self.frozen = FrozenFetch(self.computer, PieceCache(settings.cache_dir))
         self._last_error, self._steps = "", config.train.local_steps
         whole = setup.samples if config.train.batch_size == "full" else config.train.batch_size
         self._seconds_a_sample = settings.batch_seconds / whole
@@ -85,6 +88,8 @@ class Engine:
         update = Update(header.version, header.snapshot, values, buffers, frozen, header.checksum)
         update = replace(update, step_energy=header.step_energy, settled=header.settled)
         try:
+            if header.snapshot:
+                self.frozen.check_whole(frozen)
             self.computer.replica.apply(update)
         except OutOfStep as error:
             log.warning("%s; asking for a snapshot", error)

@@ -14,6 +14,7 @@ class Settings:
     name: str
     task: str | None = None
     data_root: Path | None = None
+    cache_dir: Path | None = None  # for frozen weights that the master has sent
     device: str = "cpu"
     threads: int | None = None
     micro_batch: int | None = None

@@ -2,7 +2,7 @@
 
 import json
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import asdict
 from typing import Any
@@ -13,6 +13,7 @@ import torch
 from ..common.errors import RunError, Unsupported
 from ..tasks.loading import explain
 from ..training.gradient import BatchResult, GradientComputer
+from ..training.layout import as_bytes
 from ..training.merging import merge, outgoing
 from ..training.trial_batches import copies
 from ..training.work import Work
@@ -25,12 +26,17 @@ class SiteComputer(GradientComputer):
     """A GradientComputer that splits each batch among the ranks of a site."""
 
     site: Site
-    _frozen_loads_sent = 0
+    _frozen_to_share: set[str]  # of which the other ranks may have other values
     _failed = False
 
     def join(self, site: Site) -> None:
         self.site = site
         self.sampler.rank, self.sampler.ranks = site.rank, site.size
+        self._frozen_to_share = set(self.setup.layout.frozen)
+
+    def frozen_changed(self, names: Collection[str]) -> None:
+        super().frozen_changed(names)
+        self._frozen_to_share.update(names)
 
     def accumulate(
         self, work: Work, stale: Callable[[], bool], before: dict[str, torch.Tensor]
@@ -111,11 +117,12 @@ class SiteComputer(GradientComputer):
         if site.rank != 0:
             for parameter, part in views:
                 parameter.copy_(part)
-        new_frozen = self._frozen_loads_sent != self.replica.frozen_loads
-        self._frozen_loads_sent = self.replica.frozen_loads
-        frozen = site.broadcast_bytes(layout.frozen_list.pack(layout.frozen if new_frozen else {}))
-        for name, values in layout.frozen_list.unpack(frozen).items():
-            layout.frozen[name].copy_(values)
+        names = json.loads(site.broadcast_bytes(json.dumps(sorted(self._frozen_to_share)).encode()))
+        for tensor in map(layout.frozen.__getitem__, names):  # one at a time, since each is copied on the way
+            if tensor.numel():
+                tensor.copy_(site.broadcast(as_bytes(tensor).clone()).view(tensor.dtype).view(tensor.shape))
+        self.frozen_changed(names)
+        self._frozen_to_share.clear()
         packed = layout.buffer_list.pack({} if site.rank else layout.buffers())
         before = layout.buffer_list.unpack(site.broadcast_bytes(packed))
         for name, buffer in layout.buffers().items():

@@ -19,6 +19,7 @@ from gradcode.rounds.records import RoundRecord, Summary, Totals
 from gradcode.rounds.state import TrainerState, capture
 from gradcode.rounds.trainer import Trainer
 from gradcode.server.checkpoints import Checkpoints
+from gradcode.server.frozen_file import FrozenFile
 from gradcode.server.round_log import RoundLog
 from gradcode.server.run_folder import RunFolder
 from gradcode.training.config_file import load_config
@@ -29,12 +30,13 @@ FORMAT_1 = Path(__file__).parent / "format-1"
 def save(local, folder, keep=3):
     state = capture(local.trainer, copy=True)
     extra = {"totals": Totals().model_dump(), "config": json.loads(local.config.to_json())}
+    FrozenFile(folder).keep(local.trainer.layout.frozen, state.values["frozen"])
     Checkpoints(folder / "checkpoints", keep).write(TrainerState(state.tensors, state.values | extra))
 
 
 def resume(task, folder, *settings, workers=1):
     local = Local(task, *settings, workers=workers)
-    RunFolder(folder, local.config).resume(local.trainer)
+    RunFolder(folder).resume(local.trainer)
     local.send(replace(local.trainer.snapshot(), frozen=local.trainer.frozen()))
     return local
 
@@ -167,7 +169,7 @@ def test_a_finished_result_is_replaced_only_by_a_later_one(tmp_path):
     def result(rounds, error=None):
         return Summary(rounds=rounds, parameters=1, metrics={}, error=error)
 
-    folder = RunFolder(tmp_path, load_config())
+    folder = RunFolder(tmp_path)
     folder.save_summary(result(60), "")
     suffixes = [folder.suffix_for(summary) for summary in (result(90), result(40), result(90, "gave up"))]
     assert suffixes == ["", "-round-40", "-round-90"]
@@ -175,8 +177,8 @@ def test_a_finished_result_is_replaced_only_by_a_later_one(tmp_path):
 
 def test_a_later_format_is_not_taken_for_damage(folder):
     path = folder / "checkpoints/round-00000003/state.json"
-    path.write_text(path.read_text().replace('"format": 1', '"format": 2'))
-    with pytest.raises(InputError, match=r"has format 2.*Upgrade"):
+    path.write_text(path.read_text().replace('"format": 2', '"format": 3'))
+    with pytest.raises(InputError, match=r"has format 3.*Upgrade"):
         resume(Regression(), folder)
 
 
@@ -223,7 +225,7 @@ def test_a_run_folder_of_format_1_opens_whole(tmp_path):
     folder = shutil.copytree(FORMAT_1, tmp_path / "run")
     config = load_config(folder / "config.json")
     trainer = Trainer(Normalised(), config)
-    totals, _ = RunFolder(folder, config).resume(trainer)
+    totals, _ = RunFolder(folder).resume(trainer)
 
     summary = json.loads((folder / "summary.json").read_text())
     assert (trainer.rounds_done, totals.rounds, totals.bytes_up) == (8, 8, summary["bytes_up"])

@@ -63,11 +63,11 @@ def test_a_file_that_goes_bad_mid_run_is_reported_and_evaluation_runs_beside_the
         path.write_bytes(path.read_bytes()[:50])
     master.says(r'worker "a" left out a sample: .*copy/red/\d\.png cannot be read')
 
-    number = int(master.says(r"evaluation of round (\d+): accuracy")[1])
+    number = int(master.says(r"evaluation of round (\d+): accuracy", times=2)[1])
     assert number == 20 < len(master.rounds()) - 10  # the rounds went on while it started and ran
     until(lambda: any(s.labels == {"metric": "accuracy"} and s.value == 1 for s in master.metrics()))
     first = json.loads((master.run_dir / "evaluations.jsonl").read_text().split("\n")[0])
-    assert (first["round"], set(first["metrics"])) == (20, {"accuracy", "loss"})
+    assert (first["round"], set(first["metrics"])) == (0, {"accuracy", "loss"})
     master.kill()
     master.wait()  # which fails if the evaluator outlives it
 

@@ -1,0 +1,68 @@
+"""A run's evaluations on disk, and the model that scored best. Both outlast a restart."""
+
+import logging
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+from safetensors import SafetensorError
+
+from ..common.errors import describe
+from ..common.files import replacing
+from ..rounds.goal import Goal
+from ..rounds.records import Evaluation
+from ..training.config import TrainConfig
+from .partial_model import PartialModel, evaluation_in
+from .round_log import RoundLog
+from .stored_model import BEST
+
+log = logging.getLogger(__name__)
+
+
+class Scores:
+    """`evaluations.jsonl` and `best.safetensors`.
+
+    A best model of a round after the checkpoint stays, although that round runs again: its score is true.
+    """
+
+    def __init__(self, run: Path, train: TrainConfig, rounds_done: int) -> None:
+        self.goal, self._patience = Goal(train.keep_best) if train.keep_best else None, train.patience
+        self._log, self._best_path = RoundLog(run / "evaluations.jsonl", rounds_done or -1), run / BEST
+        self.newest: int | None = None  # the round of the newest evaluation
+        self.best: Evaluation | None = None
+        for line in self._log.path.read_bytes().splitlines():
+            with suppress(ValueError):
+                self._count(Evaluation.model_validate_json(line))
+        if not rounds_done:
+            self._best_path.unlink(missing_ok=True)  # of an attempt that reached no checkpoint
+        elif self.goal and self._best_path.exists():
+            try:
+                self.best = evaluation_in(self._best_path)
+            except (OSError, ValueError, KeyError, SafetensorError) as error:
+                log.error(
+                    "%s is DAMAGED (%s). The next best model replaces it", self._best_path, describe(error)
+                )
+
+    @property
+    def out_of_patience(self) -> bool:
+        return bool(self.goal and self._patience and self.goal.without_gain >= self._patience)
+
+    def add(self, evaluation: Evaluation, model: Callable[[], PartialModel]) -> None:
+        """The model goes first, so that a kill leaves no score in the log that is better than the best."""
+        if self.goal and self.goal.beats(evaluation, self.best):
+            try:
+                with replacing(self._best_path) as partial:
+                    model().write(partial, evaluation)
+                self.best = evaluation
+            except (OSError, SafetensorError) as error:
+                log.error(
+                    "cannot keep the model of round %d as the best: %s", evaluation.round, describe(error)
+                )
+        if self.newest is None or self.newest < evaluation.round:
+            self._log.append(evaluation)
+            self._count(evaluation)
+
+    def _count(self, evaluation: Evaluation) -> None:
+        self.newest = evaluation.round
+        if self.goal:
+            self.goal.add(evaluation)
