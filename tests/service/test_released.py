@@ -62,3 +62,22 @@ def test_a_released_run_folder_resumes(cluster, released):
     saved = load_file(master.run_dir / "checkpoints/round-00000050/tensors.safetensors")
     steps = [t for name, t in saved.items() if name.startswith("optimizer") and t.shape == torch.Size()]
     assert {int(step) for step in steps} == {master.summary()["steps"]}  # Adam went on counting
+
+
+def test_frozen_weights_of_a_released_run_reach_a_released_worker_and_are_then_stored_once(cluster, released):
+    settings, task = ("task.megabytes=1", "train.lr=0.01"), "toys:Based"
+    master = released.cluster.master(
+        *settings, "task.own=true", "train.rounds=60", task=task, env=released.env
+    )
+    worker = released.cluster.worker(master.address, "a", task=task, env=released.env)
+    assert (master.wait(), worker.wait()) == (0, 0)
+    before = master.summary()["metrics"]["loss"]
+
+    master = cluster.master(*settings, "train.rounds=70", task=task)  # whose own base is another
+    worker = released.cluster.worker(master.address, "a", task=task, env=released.env)
+    assert (master.wait(), worker.wait()) == (0, 0)
+    assert master.summary()["metrics"]["loss"] < before
+    assert master.rounds()[60]["loss"] < 2 * before
+    old = load_file(master.run_dir / "checkpoints/round-00000060/tensors.safetensors")["frozen/base"]
+    assert torch.equal(load_file(master.run_dir / "frozen.safetensors")["base"], old)
+    assert "frozen/base" not in load_file(master.run_dir / "checkpoints/round-00000070/tensors.safetensors")
