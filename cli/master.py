@@ -12,11 +12,15 @@ from ..common.logs import start_logging
 from . import flags
 from .certs import certs_command
 from .check import check_command
-from .model import evaluate_command, predict_command
+from .evaluate import evaluate_command
+from .export import export_command
+from .init import init_command
 from .plan import plan_command
+from .predict import predict_command
 from .report import report_command
 from .simulate import simulate_command
 from .status import status_command
+from .stop import stop_command
 
 app = Typer(
     help="Train one PyTorch model on machines that are unequal, unreliable and far apart.",
@@ -37,6 +41,11 @@ RunDir = Annotated[Path | None, Option(metavar="DIR", help="The run folder. Defa
 MetricsListen = Annotated[
     str | None, Option(metavar="HOST:PORT", help="Serve Prometheus metrics on /metrics here.")
 ]
+
+
+@app.callback()
+def _options(version: flags.Version = False) -> None:
+    pass
 
 
 @app.command()
@@ -112,11 +121,14 @@ def demo(
     asyncio.run(demo(settings, workers, metrics_listen, run_dir))
 
 
+app.command("init")(init_command)
 app.command("check")(check_command)
+app.command("export")(export_command)
 app.command("evaluate")(evaluate_command)
 app.command("predict")(predict_command)
 app.command("plan")(plan_command)
 app.command("simulate")(simulate_command)
 app.command("report")(report_command)
 app.command("status")(status_command)
+app.command("stop")(stop_command)
 app.command("certs")(certs_command)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 
 def usable_memory(cgroups: Path = Path("/sys/fs/cgroup"), own: Path = Path("/proc/self/cgroup")) -> int:
-    """In bytes: the least of the machine's memory, `ulimit -v`, and every limit above this process's cgroup."""
+    """In bytes: the least of the machine's memory, `ulimit -v`, and the limits of this process's cgroups."""
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     address_space, _ = resource.getrlimit(resource.RLIMIT_AS)
     if address_space != resource.RLIM_INFINITY:

@@ -1,26 +1,32 @@
 """The `classification` task: one class for each image."""
 
-from collections.abc import Sequence
-from itertools import pairwise
-from typing import Annotated, Any, Literal
+import os
+from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path
+from typing import Any
 
 import torch
 from torch import nn
 from torch.nn import functional
 
 from ..common.errors import InputError
-from ..common.fields import Count, Fraction, Word
+from ..common.fields import Count, Fraction
 from .data import locate, locate_root, readable_batches
 from .findings import Findings
+from .hub import find_pretrained
+from .image_model import TORCHVISION_MODELS, BuiltInModel, ImageModel, Kind, ModelKeys, Rank
 from .internal import CheckedTask
-from .labelled_images import ImageFiles, folder_splits, idx_splits
-from .pooling import AdaptiveMaxPool
+from .labelled_images import ImageFiles, PreparedImages, folder_splits, idx_splits
+from .model_files import read_settings
+from .pretrained_image_model import PretrainedImageModel
 from .weights import download_weights, load_matching, read_weights
 
-TORCHVISION_MODELS = {"mobilenet_v3": "mobilenet_v3_large", "resnet50": "resnet50"}
 WEIGHTS = {"mobilenet_v3": "MobileNet_V3_Large_Weights.DEFAULT", "resnet50": "ResNet50_Weights.DEFAULT"}
-IMAGENET_MEAN, IMAGENET_STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
 EVALUATION_BATCH = 64
+SHAPE_FACTS = ("image_channels", "image_height", "image_width")
+# The defaults for a pretrained model. Networks with BatchNorm bear a higher rate than transformers do.
+BATCH_SIZE, EPOCHS, MIN_ROUNDS = 32, 3, 100
+RATE, RATE_WITH_BATCH_NORM, RATE_WITH_LORA = 1e-4, 1e-3, 1e-3
 
 
 class Classification(CheckedTask):
@@ -29,7 +35,7 @@ class Classification(CheckedTask):
     def __init__(
         self,
         root: str,
-        model: Annotated[Literal["mlp", "cnn", "mobilenet_v3", "resnet50"], Word] = "cnn",
+        model: Kind = None,
         hidden: Sequence[Count] = (1024, 256),
         image_size: Count | None = None,
         augment: bool | None = None,
@@ -37,79 +43,132 @@ class Classification(CheckedTask):
         val_fraction: Fraction = 0.1,
         eval_samples: Count | None = None,
         sort: bool = False,
+        pretrained: str | None = None,
+        revision: str | None = None,
+        lora_rank: Rank = None,
+        gradient_checkpointing: bool = False,
     ) -> None:
-        self.root, self.kind, self.hidden, self.weights = locate_root(root), model, hidden, weights
+        keys = ModelKeys(
+            model=model,
+            hidden=hidden,
+            image_size=image_size,
+            pretrained=pretrained,
+            revision=revision,
+            lora_rank=lora_rank,
+            gradient_checkpointing=gradient_checkpointing,
+        )
+        keys.check()
+        if pretrained and weights:
+            raise InputError("task.weights and task.pretrained both say where the model starts. Give one.")
+        self.root, self.weights = locate_root(root), weights
         self.eval_samples, self.findings = eval_samples, Findings()
-        self.large = model in TORCHVISION_MODELS
-        splits = idx_splits(self.root, val_fraction)
-        if splits:
+        large = bool(pretrained) or model in TORCHVISION_MODELS
+
+        in_memory = idx_splits(self.root, val_fraction)
+        if in_memory:
             if augment:
                 raise InputError("task.augment is for folders of images, and task.root holds IDX files.")
-            self.classes, self.train, self.val = splits
+            self.classes, self.train, self.val = in_memory
             if sort:
                 self.train = self.train.subset(self.train.labels.argsort(stable=True))
-            channels, height, width = self.train[0][0].shape
+            shape = tuple(self.train[0][0].shape)
         else:
-            self.classes, train, val = folder_splits(self.root, val_fraction, self.findings)
-            channels = 3
-            height = width = image_size or (224 if self.large else 32)
-            self.train = ImageFiles(train, width, self.large if augment is None else augment)
-            self.val = ImageFiles(val, width, False)
+            self.classes, train_files, val_files = folder_splits(self.root, val_fraction, self.findings)
+            side = image_size or (224 if large else 32)
+            shape = (3, side, side)
+
+        self.image_model: ImageModel
+        facts: dict[str, Any]
+        if pretrained:
+            self.findings.raise_errors()  # before a download
+            self.image_model = found = _pretrained_model(keys, self.classes, pretrained, self.root)
+            found.check_trainable()
+            facts = {"pretrained": found.pretrained.source}
+        else:
+            self.image_model = BuiltInModel(keys, self.classes, shape)
+            facts = dict(zip(SHAPE_FACTS, shape, strict=True))
+
+        prepare = self.image_model.prepare
+        if not in_memory:
+            self.train = ImageFiles(train_files, prepare, large if augment is None else augment)
+            self.val = ImageFiles(val_files, prepare, False)
             self.loader_threads = 4
-        self.shape = (3 if self.large else channels, image_size or height, image_size or width)
-        self.findings.facts = {"classes": self.classes, "validation_samples": len(self.val)}
+        elif pretrained:
+            self.train, self.val = PreparedImages(self.train, prepare), PreparedImages(self.val, prepare)
+        self.findings.facts = {"classes": self.classes, "validation_samples": len(self.val), **facts}
+
+    def default_settings(self, given: Collection[str]) -> dict[str, Any]:
+        model = self.image_model
+        if not isinstance(model, PretrainedImageModel):
+            return {}
+        settings: dict[str, Any] = {"train.batch_size": BATCH_SIZE, "train.schedule": "cosine"}
+        if model.pretrained.revision:
+            settings["task.revision"] = model.pretrained.revision
+        if "train.optimizer" not in given:  # a rate for AdamW would not suit another
+            whole = RATE_WITH_BATCH_NORM if model.has_batch_norm else RATE
+            settings |= {
+                "train.optimizer": "adamw",
+                "train.lr": RATE_WITH_LORA if model.keys.lora_rank else whole,
+            }
+        few_images = EPOCHS * len(self.train) < MIN_ROUNDS * BATCH_SIZE
+        settings |= {"train.rounds": MIN_ROUNDS} if few_images else {"train.epochs": EPOCHS}
+        if len(self.val):
+            settings["train.eval_every"] = MIN_ROUNDS // 4 if few_images else "epoch"
+        return settings
 
     def model(self) -> nn.Module:
-        channels, height, width = self.shape
-        if self.large:
-            from torchvision.models import get_model
-
-            large: nn.Module = get_model(TORCHVISION_MODELS[self.kind], num_classes=len(self.classes))
-            return large
-        if self.kind == "mlp":
-            sizes = [channels * height * width, *self.hidden]
-            layers = [layer for pair in pairwise(sizes) for layer in (nn.Linear(*pair), nn.ReLU())]
-            return nn.Sequential(nn.Flatten(), *layers, nn.Linear(sizes[-1], len(self.classes)))
-        return nn.Sequential(
-            *(nn.Conv2d(channels, 16, 3, padding=1), nn.ReLU(), nn.MaxPool2d(2, ceil_mode=True)),
-            *(nn.Conv2d(16, 32, 3, padding=1), nn.ReLU(), AdaptiveMaxPool(7), nn.Flatten()),
-            *(nn.Linear(32 * 7 * 7, 128), nn.ReLU(), nn.Linear(128, len(self.classes))),
-        )
+        return self.image_model.build()
 
     def initialize(self, model: nn.Module) -> None:
-        if not self.weights:
+        if isinstance(self.image_model, PretrainedImageModel):
+            self.image_model.pretrained.require_weights()  # `model` has loaded them
+        if not self.weights or not isinstance(self.image_model, BuiltInModel):
             return
+        kind = self.image_model.kind
         if self.weights.lower() != "imagenet":
             tensors = read_weights(locate(self.weights, "weights", self.root))
-        elif self.large:
-            tensors = download_weights(WEIGHTS[self.kind])
+        elif kind in WEIGHTS:
+            tensors = download_weights(WEIGHTS[kind])
         else:
-            raise InputError(f'task.weights is "imagenet", and there are none for the model "{self.kind}".')
+            raise InputError(f'task.weights is "imagenet", and there are none for the model "{kind}".')
         last_layer = [name for name, layer in model.named_modules() if isinstance(layer, nn.Linear)][-1]
         load_matching(model, tensors, f'task.weights "{self.weights}"', head=(f"{last_layer}.",))
 
     def collate(self, samples: Any) -> Any:
         return samples if isinstance(samples, tuple) else super().collate(samples)
 
-    def _logits(self, model: nn.Module, images: torch.Tensor) -> torch.Tensor:
-        x = images.float() / 255
-        if x.shape[2:] != self.shape[1:]:
-            x = functional.interpolate(x, self.shape[1:], mode="bilinear")
-        if self.large:
-            mean, std = x.new_tensor([IMAGENET_MEAN, IMAGENET_STD])[:, :, None, None]
-            x = (x - mean) / std  # which also turns one grey channel into three
-        logits: torch.Tensor = model(x)
-        return logits
-
     def loss(self, model: nn.Module, batch: tuple[torch.Tensor, torch.Tensor]) -> torch.Tensor:
-        return functional.cross_entropy(self._logits(model, batch[0]), batch[1])
+        return functional.cross_entropy(self.image_model.logits(model, batch[0]), batch[1])
 
     def evaluate(self, model: nn.Module) -> dict[str, float | None]:
         device = next(model.parameters()).device
         count = correct = loss = 0.0
         for samples in readable_batches(self.val, self.eval_samples, EVALUATION_BATCH):
             images, labels = (part.to(device) for part in self.collate(samples))
-            logits = self._logits(model, images)
+            logits = self.image_model.logits(model, images)
             count, correct = count + len(labels), correct + float((logits.argmax(1) == labels).sum())
             loss += float(functional.cross_entropy(logits, labels, reduction="sum"))
         return {"accuracy": correct / count, "loss": loss / count} if count else {}
+
+
+def image_model_of_run(options: Mapping[str, Any], facts: Mapping[str, Any]) -> ImageModel | None:
+    """From a run's [task] table and its task.json, without its data. None if task.json says too little."""
+    keys = ModelKeys.model_validate(options)
+    if keys.pretrained and {"classes", "pretrained"} <= facts.keys():
+        # The master's whole path serves from any current folder, and the user's own on another machine.
+        name = facts["pretrained"] if os.path.isdir(facts["pretrained"]) else keys.pretrained
+        return _pretrained_model(keys, facts["classes"], name, Path(options["root"]).expanduser())
+    if not keys.pretrained and {"classes", *SHAPE_FACTS} <= facts.keys():
+        return BuiltInModel(keys, facts["classes"], tuple(facts[name] for name in SHAPE_FACTS))
+    return None
+
+
+def _pretrained_model(keys: ModelKeys, classes: list[str], name: str, base: Path) -> PretrainedImageModel:
+    pretrained = find_pretrained(name, keys.revision, base, extra="images")
+    if "architecture" in read_settings(pretrained.folder / "config.json"):
+        from .timm_model import TimmModel
+
+        return TimmModel(keys, classes, pretrained)
+    from .transformers_image_model import TransformersImageModel
+
+    return TransformersImageModel(keys, classes, pretrained)

@@ -1,5 +1,6 @@
 """Find a pretrained model, on the Hugging Face Hub or in a folder, without running any code of its own."""
 
+import logging
 import os
 from dataclasses import dataclass
 from importlib.util import find_spec
@@ -10,6 +11,8 @@ from ..common.memory import usable_memory
 from ..common.text import byte_size
 from .data import locate
 from .model_files import NO_SAFETENSORS, check_description, weight_files, without_code
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -37,10 +40,10 @@ class Pretrained:
             )
 
 
-def find_pretrained(name: str, revision: str | None, base: Path) -> Pretrained:
+def find_pretrained(name: str, revision: str | None, base: Path, *, extra: str = "text") -> Pretrained:
     """A folder, tried under `base` first, or else a model of the hub, which is downloaded if need be."""
     if find_spec("transformers") is None:
-        raise InputError("task.pretrained needs an extra: pip install 'gradcode[text]' or 'gradcode[images]'")
+        raise InputError(f"task.pretrained needs the transformers library: pip install 'gradcode[{extra}]'")
     _quieten_libraries()
     try:
         folder = locate(name, "pretrained", base)
@@ -53,10 +56,9 @@ def find_pretrained(name: str, revision: str | None, base: Path) -> Pretrained:
         return Pretrained(name, commit, without_code(folder), True, name)
     if not folder.is_dir():
         raise InputError(f'task.pretrained "{name}" is a file. Name the folder that holds its config.json.')
-    if revision:
-        raise InputError(
-            f'task.revision is for a model of the hub, and task.pretrained "{name}" is the folder '
-            f"{folder.absolute()}. Remove task.revision, or rename the folder."
+    if revision:  # a worker without a network may hold a copy under the hub's name
+        log.warning(
+            'task.pretrained "%s" is the folder %s here, so task.revision is not checked', name, folder
         )
     check_description(name, folder)
     weights = weight_files(name, folder)
@@ -65,9 +67,9 @@ def find_pretrained(name: str, revision: str | None, base: Path) -> Pretrained:
 
 
 def _quieten_libraries() -> None:
-    """No progress bars or load reports, unless TRANSFORMERS_VERBOSITY asks. The tasks check what was loaded."""
-    from transformers.utils import logging
+    """No progress bars or load reports, unless TRANSFORMERS_VERBOSITY asks. Tasks check what was loaded."""
+    from transformers.utils import logging as library_log
 
     if "TRANSFORMERS_VERBOSITY" not in os.environ:
-        logging.set_verbosity_error()
-        logging.disable_progress_bar()
+        library_log.set_verbosity_error()
+        library_log.disable_progress_bar()

@@ -10,9 +10,8 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
-from huggingface_hub import HfApi, cached_assets_path, constants, errors, hf_hub_download, snapshot_download
-from huggingface_hub.utils import validate_repo_id
-from tqdm import tqdm
+from huggingface_hub import HfApi, cached_assets_path, constants, errors, snapshot_download
+from huggingface_hub.utils import tqdm, validate_repo_id
 
 from ..common.errors import InputError, describe
 from ..common.text import byte_size
@@ -41,8 +40,7 @@ def is_hub_name(name: str) -> bool:
 
 
 def download(name: str, revision: str | None) -> tuple[str, Path]:
-    """The commit and its folder. A commit that was downloaded before needs no network, nor does a hub that
-    is out of reach stop a model that is in the cache."""
+    """The commit and its folder. The cache serves a pinned commit, or any while the hub is out of reach."""
     revision = revision or "main"
     if re.fullmatch("[0-9a-f]{40}", revision) and (folder := _downloaded_before(name, revision)):
         return revision, folder
@@ -74,7 +72,8 @@ def download(name: str, revision: str | None) -> tuple[str, Path]:
 def _fetch(name: str, commit: str, files: list[str]) -> Path:
     for file in files:
         try:
-            path = Path(hf_hub_download(name, file, revision=commit, tqdm_class=_logged_progress(name, file)))
+            progress = _logged_progress(name, file)
+            path = Path(HfApi().hf_hub_download(name, file, revision=commit, tqdm_class=progress))
         except Exception as error:
             raise _explained(name, commit, error) from None
     return path.parents[file.count("/")]
@@ -92,17 +91,22 @@ def _logged_progress(name: str, file: str) -> type:
             if (self.total or 0) >= MIN_BYTES_TO_ANNOUNCE:
                 log.info("downloading %s of %s (%s)", file, name, byte_size(self.total))
 
-        def display(self, *args: Any, **options: Any) -> None:
-            now = time.monotonic()
-            if self.total and now - getattr(self, "logged_at", now) >= PROGRESS_SECONDS:
-                self.logged_at = now
+        def update(self, n: float | None = 1) -> None:
+            self.n += n or 0
+            if self.total and time.monotonic() - self.logged_at >= PROGRESS_SECONDS:
+                self.logged_at = time.monotonic()
                 log.info("downloading %s of %s: %.0f%%", file, name, 100 * self.n / self.total)
+
+        def update_transfer(self, *_: Any, **__: Any) -> None:
+            """Without these two, a download through Xet would make a second bar."""
+
+        set_transfer_postfix_str = update_transfer
 
     return LoggedProgress
 
 
 def _record(name: str, revision: str) -> Path:
-    folder: Path = cached_assets_path("gradcode", "downloads", name)
+    folder: Path = cached_assets_path("gradcode", "downloads", name, assets_dir=constants.HF_ASSETS_CACHE)
     return folder / f"{quote(revision, safe='')}.json"
 
 

@@ -1,6 +1,6 @@
 """Images with one class each, from IDX files or from a folder for each class."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,17 +12,18 @@ from ..common.errors import InputError
 from .data import VALIDATION_NAMES, Augmented, canonical, entries, hold_out, split_named, walk
 from .findings import Findings
 from .idx import ImageTensors, find_idx
-from .images import SUFFIXES, open_rgb, random_crop, to_tensor
+from .images import SUFFIXES, open_rgb, random_crop
 
 ClassByFile = dict[Path, str]
+Prepare = Callable[[Image.Image], torch.Tensor]
 
 
 @dataclass
 class ImageFiles(Augmented):
-    """A data set of labelled image files, each read when asked for and fitted to a square of `size`."""
+    """A data set of labelled image files, each read when asked for."""
 
     files: Sequence[tuple[Path, int]]
-    size: int
+    prepare: Prepare
     augment: bool
 
     def __len__(self) -> int:
@@ -30,11 +31,26 @@ class ImageFiles(Augmented):
 
     def draw(self, index: int, rng: np.random.Generator | None) -> tuple[torch.Tensor, int]:
         path, label = self.files[index]
-        image, size = open_rgb(path), (self.size, self.size)
+        image = open_rgb(path)
         if rng and self.augment:
             image = image.crop(random_crop(image.size, rng, min_area=0.25, max_stretch=4 / 3))
             image = ImageOps.mirror(image) if rng.random() < 0.5 else image
-        return to_tensor(ImageOps.fit(image, size, Image.Resampling.BILINEAR)), label
+        return self.prepare(image), label
+
+
+@dataclass
+class PreparedImages:
+    """A data set of the images of IDX files, each prepared as a picture when asked for."""
+
+    stored: ImageTensors
+    prepare: Prepare
+
+    def __len__(self) -> int:
+        return len(self.stored)
+
+    def __getitem__(self, index: int) -> tuple[torch.Tensor, int]:
+        pixels, label = self.stored[index]
+        return self.prepare(Image.fromarray(pixels[0].numpy()).convert("RGB")), int(label)
 
 
 def idx_splits(root: Path, val_fraction: float) -> tuple[list[str], ImageTensors, ImageTensors] | None:

@@ -32,7 +32,7 @@ DESCRIPTION_PATTERNS = (
     *("vocab.json", "vocab.txt", "merges.txt", "*.model", "tokenizer.model.v*", "*.tiktoken", "emoji.json"),
     *("chat_template.json", "chat_template.jinja", "additional_chat_templates/*.jinja"),
 )
-# These name code in a repository, kernels to fetch from the hub, or files to read in place of the checked ones.
+# These name code in a repository, kernels to fetch, or files to read in place of the checked ones.
 UNSAFE_KEYS = {
     *("auto_map", "custom_pipelines", "custom_generate", "trust_remote_code"),
     *("attn_implementation", "_attn_implementation", "_attn_implementation_internal"),
@@ -94,8 +94,8 @@ def check_description(name: str, folder: Path) -> None:
 
 
 def without_code(folder: Path) -> Path:
-    """The folder itself or, if its settings have any of UNSAFE_KEYS, a folder of links with clean settings."""
-    from huggingface_hub import cached_assets_path
+    """The folder itself or, if it has any of UNSAFE_KEYS, a folder of links to it with clean settings."""
+    from huggingface_hub import cached_assets_path, constants
 
     cleaned = {}
     for file in (*CLASS_KEYS, "generation_config.json"):
@@ -110,8 +110,11 @@ def without_code(folder: Path) -> Path:
     )
     files = [file for file in files if is_description(file) or file.endswith(".safetensors")]
     digest = hashlib.sha256(json.dumps([str(folder), files, cleaned]).encode()).hexdigest()
-    copy: Path = cached_assets_path("gradcode", "without-code") / digest[:32]
+    # The path ends as the original's does, which in the hub's cache tells the model and the commit.
+    copies = cached_assets_path("gradcode", "without-code", assets_dir=constants.HF_ASSETS_CACHE)
+    copy = Path(copies, digest[:32], *folder.resolve().parts[1:][-3:])
     if not copy.exists():
+        copy.parent.mkdir(parents=True, exist_ok=True)
         partial = Path(tempfile.mkdtemp(dir=copy.parent))
         for file in files:
             (partial / file).parent.mkdir(exist_ok=True)

@@ -10,7 +10,8 @@ from made_up import class_folders, coco_root
 from PIL import Image
 
 from gradcode.cli.check import check_command
-from gradcode.cli.model import evaluate_command, predict_command
+from gradcode.cli.evaluate import evaluate_command
+from gradcode.cli.predict import predict_command
 from gradcode.common.errors import InputError
 from gradcode.training.config_file import load_config
 

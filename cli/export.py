@@ -1,0 +1,71 @@
+"""`gc-master export`: write a run's model as a folder that opens without gradcode."""
+
+import contextlib
+import json
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from ..common.logs import start_logging
+from ..common.new_folder import check_unused, new_folder
+from ..common.text import printable
+from .trained_run import Best, Run, TrainedRun
+
+if TYPE_CHECKING:
+    from torch import nn
+
+
+def export_command(
+    run: Run,
+    out: Annotated[Path, Option(metavar="DIR", help="A new or empty folder.")],
+    merge: Annotated[bool, Option("--merge", help="Fold LoRA adapters into a whole model.")] = False,
+    best: Best = False,
+) -> None:
+    """Write a run's model as a folder that its own library opens, and print the Python that does so."""
+    check_unused(out, "Choose another --out.")
+    trained = TrainedRun(run, best=best)
+    start_logging()
+    with contextlib.redirect_stdout(sys.stderr), new_folder(out, "Choose another --out.") as partial:
+        line = _write(trained, partial, out, merge=merge)
+    print(printable(f"wrote {out}. This opens it:"), file=sys.stderr)
+    print(printable(line))
+
+
+def _write(trained: TrainedRun, folder: Path, out: Path, *, merge: bool) -> str:
+    """Returns the Python that opens the folder, once it is `out`."""
+    from ..tasks.exporting import opening_line
+    from ..tasks.state_file import write_state
+
+    line = None
+    if trained.task_name == "classification":
+        image_model = trained.image_model()
+        model = trained.load(image_model.build())
+        image_model.export(model, folder, merge=merge)
+        line = image_model.opening_line(out, merge=merge)
+    elif trained.task_name == "text":
+        language_model = trained.language_model()
+        model = trained.load(language_model.build())
+        language_model.export(model, folder, merge=merge)
+    elif trained.task_name == "coco":
+        model = trained.load(trained.detector())
+        write_state(model, folder)
+        description = {key: trained.facts[key] for key in ("detector", "classes", "category_ids")}
+        (folder / "task.json").write_text(json.dumps(description, indent=2) + "\n")
+    else:
+        model = _write_own(trained, folder, merge=merge)
+    return line or opening_line(model, folder, out)
+
+
+def _write_own(trained: TrainedRun, folder: Path, *, merge: bool) -> "nn.Module":
+    from ..tasks.exporting import export_model
+    from ..tasks.internal import InternalTask
+    from ..training.completion import load_run
+    from ..training.setup import new_model, set_up
+
+    task, config = load_run(trained.config)
+    # An adapter must hear of the run's length before it builds a model.
+    model = set_up(task, config).model if isinstance(task, InternalTask) else new_model(task, config)
+    export_model(task, trained.load(model), folder, merge=merge)
+    return model
