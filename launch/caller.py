@@ -1,0 +1,50 @@
+"""The module that stands for the program which called `train`, in a task's name.
+
+A class from a script or a notebook cannot be imported, so its run has one of these as `task.name`:
+
+    gradcode.launch.caller:__main__:NAME    only that program has it
+    gradcode.launch.caller:SCRIPT:NAME      importing SCRIPT gives it too, and trains nothing
+
+In the caller, either is the class itself. In the caller's children it is a copy, from the pickle that
+their environment names. Run folders keep these names, so this module must not move.
+"""
+
+import functools
+import importlib
+import linecache
+import os
+import pickle
+from contextvars import ContextVar
+
+from ..common.errors import InputError
+from ..tasks.loading import users_code
+
+PREFIX = f"{__name__}:"
+PICKLE_VARIABLE = "GRADCODE_CALLERS_TASK"
+
+original: ContextVar[object] = ContextVar("original", default=None)
+
+
+def __getattr__(script_and_name: str) -> object:
+    script, colon, name = script_and_name.partition(":")
+    if not colon:  # pickle and others ask every module for all sorts of names
+        raise AttributeError(f"module {__name__!r} has no attribute {script_and_name!r}")
+    if original.get() is not None:
+        return original.get()
+    if path := os.environ.get(PICKLE_VARIABLE):
+        return _unpickle(path)
+    if script == "__main__":
+        raise InputError(
+            f"the task {name} was given to train() from a notebook, a function or a script without "
+            '`if __name__ == "__main__":`, so no other program can import it. Call train() there with this '
+            f'run_dir, or put the task in a module and set task.name in config.json to "MODULE:{name}".'
+        )
+    with users_code(f'task "{name}": importing its script {script} from the Python path or {os.getcwd()}'):
+        return getattr(importlib.import_module(script), name)
+
+
+@functools.cache
+def _unpickle(path: str) -> object:
+    with users_code("copying the task to a child process"), open(path, "rb") as file:
+        linecache.cache.update(pickle.load(file))
+        return pickle.load(file)
