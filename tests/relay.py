@@ -10,6 +10,7 @@ class Relay:
     def __init__(self, target, bytes_per_second=None):
         self.target, self.rate = target, bytes_per_second
         self.cut_inside_upload = False
+        self.bytes_down = 0  # towards the callers
         self._sockets, self._silenced = [], set()
         self._listener = socket.create_server(("127.0.0.1", 0))
         self.address = f"127.0.0.1:{self._listener.getsockname()[1]}"
@@ -57,6 +58,7 @@ class Relay:
                     self.cut_inside_upload = False
                     sink.sendall(data[:-5000])
                     self.cut()
+                self.bytes_down += 0 if upwards else len(data)
                 if self.rate:
                     time.sleep(len(data) / self.rate)
                 if source not in self._silenced:
