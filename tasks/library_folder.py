@@ -16,7 +16,7 @@ CACHED_SNAPSHOT = re.compile(r"(?:^|/)models--(?P<name>[^/]+)/snapshots/(?P<comm
 def write_model(model: nn.Module, folder: Path, *, merge: bool) -> None:
     """A peft model gives its adapters, or with `merge` the whole model. The model is left as it was.
 
-    A merged model is float32. bfloat16 has 8 bits of precision, which would round most of a small update away.
+    A merged model is float32, since the 8 bits of precision in bfloat16 would round a small update away.
     """
     saved: Any = model
     if not hasattr(model, "save_pretrained"):

@@ -1,21 +1,23 @@
 """Text files as one run of tokens, cut into windows."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import cast
+from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
 from ...common.errors import InputError
-from ...common.files import read_text
-from ..data import VALIDATION_NAMES, split_named, walk
 from ..findings import Findings
+from .decoding import chunks
+from .files import DataFiles
+from .token_cache import Append, stored
+from .tokenizer import Tokenizer
 
 Tokens = NDArray[np.uint8] | NDArray[np.int32]
-SUFFIXES = {".txt", ".text", ".md", ".raw", ".tokens"}
+CHUNK = 2**18  # characters. A tokenizer needs a hundred bytes for each that it takes at once
 
 
 @dataclass
@@ -31,60 +33,54 @@ class Windows:
     def __getitem__(self, index: int) -> torch.Tensor:
         if not 0 <= index < len(self):
             raise IndexError(index)
-        return torch.from_numpy(self.tokens[index * self.context :][: self.context + 1].astype(np.int64))
-
-
-def as_bytes(text: str) -> Tokens:
-    return np.frombuffer(text.encode(), np.uint8)
+        start = index * self.context
+        return torch.from_numpy(np.array(self.tokens[start : start + self.context + 1], np.int64))
 
 
 def read_corpus(
-    root: Path, encode: Callable[[str], Tokens], val_fraction: float, findings: Findings
+    files: DataFiles, tokenizer: Tokenizer | None, val_fraction: float, findings: Findings
 ) -> tuple[Tokens, Tokens]:
-    """Training and validation tokens. Without files named for validation, the end of the text serves."""
-    files = []
-    for path in walk(root) if root.is_dir() else [root]:
-        about_the_data = path.stem.lower() in ("readme", "license", "licence") or path.name == "SOURCE.md"
-        if path == root or (path.suffix.lower() in SUFFIXES and not about_the_data):
-            files.append(path)
-        elif not about_the_data:
-            findings.note(f"files that are not {', '.join(sorted(SUFFIXES))}, left out", str(path))
-    if not files:
-        raise InputError(f"{root} holds no text files. Name one as task.root, or give them the ending .txt.")
+    """Training and validation tokens, or bytes. Without files for validation, the end of the text serves."""
+    paths = files.train + files.val
 
-    splits: dict[str, list[Path]] = {}
-    for path in files:
-        splits.setdefault(split_named(str(path.relative_to(root))), []).append(path)
+    encode = tokenizer.encode if tokenizer else _as_bytes
 
-    def tokens(paths: list[Path]) -> Tokens:
-        parts = [encode(_read(path, findings)) for path in paths]
-        return parts[0] if len(parts) == 1 else cast(Tokens, np.concatenate(parts))
+    def write(append: Append) -> list[dict[str, Any]]:
+        report = []
+        for index, path in enumerate(paths):
+            split, has_text, fault = "train" if index < len(files.train) else "val", False, ""
+            try:
+                for text in _ending_in_newline(path):
+                    append(split, encode(text))
+                    has_text = has_text or not text.isspace()
+            except InputError as error:
+                fault = str(error).removeprefix(f"{path}: ")  # a copy elsewhere shares this report
+            report.append({"has_text": has_text, "fault": fault})
+        return report
 
-    if "train" in splits:
-        files, val = splits.pop("train"), next((splits.pop(n) for n in VALIDATION_NAMES if n in splits), None)
-        for path in (path for paths in splits.values() for path in paths):
-            findings.note("files of neither the training nor the validation split, left out", str(path))
-        if val:
-            return tokens(files), tokens(val)
-    else:
-        for path in (path for name in VALIDATION_NAMES for path in splits.get(name, [])):
-            advice = 'Name the rest "train".'
-            findings.note("files named for validation, but trained on", str(path), advice=advice)
-    whole = tokens(files)
-    cut = len(whole) - round(val_fraction * len(whole))
-    return whole[:cut], whole[cut:]
+    dtypes = dict.fromkeys(("train", "val"), np.int32 if tokenizer else np.uint8)
+    found = stored(paths, ["windows", len(files.train), tokenizer and tokenizer.fingerprint()], dtypes, write)
+    for path, file in zip(paths, found.report, strict=True):
+        if file["fault"]:
+            findings.note("unreadable text files", f"{path}: {file['fault']}", fatal=True)
+        elif not file["has_text"]:
+            findings.note("empty text files", str(path))
+    train, val = found.arrays["train"], found.arrays["val"]
+    if files.val:
+        return train, val
+    cut = len(train) - round(val_fraction * len(train))
+    return train[:cut], train[cut:]
 
 
-def _read(path: Path, findings: Findings) -> str:
-    try:
-        text = read_text(path)
-        if "\0" in text:
-            raise InputError(
-                f"{path}: it has zero bytes, so it is binary, or UTF-16 without a byte-order mark."
-            )
-    except InputError as error:
-        findings.note("unreadable text files", str(error), fatal=True)
-        return ""
-    if not text.strip():
-        findings.note("empty text files", str(path))
-    return text if text.endswith("\n") or not text else text + "\n"
+def _as_bytes(text: str) -> Tokens:
+    return np.frombuffer(text.encode(), np.uint8)
+
+
+def _ending_in_newline(path: Path) -> Iterator[str]:
+    previous = ""
+    for chunk in chunks(path, CHUNK):
+        if previous:
+            yield previous
+        previous = chunk
+    if previous:
+        yield previous if previous.endswith("\n") else previous + "\n"
