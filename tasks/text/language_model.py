@@ -59,7 +59,8 @@ class LanguageModel:
                     f'a "{model.config.model_type}" model cannot recompute its activations. '
                     "Remove task.gradient_checkpointing."
                 )
-            model.gradient_checkpointing_enable({"use_reentrant": False})
+            renamed = getattr(model, "activation_checkpointing_enable", None)  # during transformers 5
+            (renamed or model.gradient_checkpointing_enable)({"use_reentrant": False})
         built: nn.Module = model
         return built
 

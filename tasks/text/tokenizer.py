@@ -16,6 +16,7 @@ from ...common.text import printable
 Message = dict[str, Any]
 
 END_OF_TEXT = "<|endoftext|>"
+MARK = "\ue000"  # stands in for an answer, to see where a template puts it. No text has this character
 # For a model that has no template of its own.
 PLAIN_TEMPLATE = (
     "{{ bos_token if bos_token and bos_token != eos_token }}"
@@ -95,27 +96,26 @@ class Tokenizer:
 
     def end_of_answer(self) -> list[int]:
         """The special token that the template puts after an answer."""
-        exchange = [{"role": "user", "content": "a"}, {"role": "assistant", "content": "~"}]
-        ending = self.encode(self._turn(exchange, None)[1].rpartition("~")[2])
+        exchange = [{"role": "user", "content": "a"}, {"role": "assistant", "content": MARK}]
+        ending = self.encode(self._turn(exchange, None)[1].rpartition(MARK)[2])
         return [token for token in ending if token in self._added_tokens][:1]
 
     @cached_property
-    def _added_tokens(self) -> dict[int, str]:
-        added = {number: str(token) for number, token in self.library.added_tokens_decoder.items()}
-        return {number: token for number, token in added.items() if token.strip()}
+    def _added_tokens(self) -> set[int]:
+        return {number for number, token in self.library.added_tokens_decoder.items() if str(token).strip()}
 
     def _turn(self, messages: list[Message], tools: Any) -> tuple[str, str]:
         """The text before the last message's answer, and that answer up to its end token."""
         asked, whole = self._render(messages[:-1], tools, ask=True), self._render(messages, tools, ask=False)
-        content = messages[-1]["content"].strip()
-        start = len(asked) if whole.startswith(asked) else max(0, whole.rfind(content))
-        if not whole.startswith(asked) and (not content or not start):
-            raise InputError("the model's chat template does not write the answer after its question")
-        answer = whole[start:].rstrip()
-        ending = answer.rpartition(content)[2] if content else answer
-        if not any(token in self._added_tokens for token in self.encode(ending)):
+        if not whole.startswith(asked):  # such as a template that opens a thought only when it asks
+            marked = self._render([*messages[:-1], {"role": "assistant", "content": MARK}], tools, ask=False)
+            asked, found, _ = marked.partition(MARK)
+            if not found or not whole.startswith(asked):
+                raise InputError("the model's chat template does not write the answer after its question")
+        answer = whole[len(asked) :].rstrip()
+        if not any(token in self._added_tokens for token in self.encode(answer)[-1:]):
             answer += self.library.eos_token or ""
-        return whole[:start], answer
+        return asked, answer
 
     def _render(self, messages: list[Message], tools: Any, *, ask: bool) -> str:
         try:
