@@ -9,13 +9,16 @@ import traceback
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from types import FrameType
+from types import FrameType, ModuleType
 from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
 
 from ..common.errors import InputError, RunError, describe
 from ..common.text import suggestion
+from .adapters.patches import passive_trainers
+from .adapters.script import Script, script_class
+from .adapters.seeding import import_seeded
 from .arguments import command_line
 from .task import Task
 
@@ -76,8 +79,16 @@ def users_code(what: str) -> Iterator[None]:
         raise InputError(f"{what} failed: {explain(error)}") from error
 
 
+def _import_script(name: str) -> ModuleType:
+    with passive_trainers():
+        return import_seeded(name)
+
+
 def find_task(name: str) -> type[Task]:
-    """A built-in task, or MODULE:CLASS from the Python path or the current folder."""
+    """A built-in task, or MODULE:NAME from the Python path or the current folder.
+
+    NAME may also be what an adapter takes. The class then has its arguments, and builds the adapter.
+    """
     module_name, colon, class_name = BUILT_IN.get(name.strip().lower(), name.strip()).partition(":")
     if not colon:
         raise InputError(f'unknown task "{name}". {suggestion(name, BUILT_IN)} Your own is "MODULE:CLASS".')
@@ -85,11 +96,15 @@ def find_task(name: str) -> type[Task]:
     if not is_built_in(name) and os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())
     with users_code(f'task "{name}": importing {module_name} from the Python path or {os.getcwd()}'):
-        module = importlib.import_module(module_name)
+        module = importlib.import_module(module_name) if is_built_in(name) else _import_script(module_name)
     found = getattr(module, class_name, None)
     if not (isinstance(found, type) and issubclass(found, Task)):
+        if adapted := script_class(found, module):
+            return adapted
         raise InputError(
-            f'task "{name}": {module.__file__} has no subclass of gradcode.tasks.Task called "{class_name}".'
+            f'task "{name}": {getattr(module, "__file__", module_name)} has no subclass of '
+            f'gradcode.tasks.Task called "{class_name}". A LightningModule will do too, or a function that '
+            "returns one or a Trainer of transformers."
         )
     if missing := sorted(found.__abstractmethods__):
         raise InputError(f'task "{name}" does not define {", ".join(missing)}.')
@@ -116,5 +131,6 @@ def load_task(name: str, options: Mapping[str, Any]) -> Task:
             raise InputError(f'the task "{name}" needs the key "task.{key}".')
     if is_built_in(name):
         options = {key: _checked(key, value, parameters[key].annotation) for key, value in options.items()}
-    with users_code(f'task "{name}": its constructor'):
+    step = "building it" if issubclass(task_class, Script) else "its constructor"
+    with users_code(f'task "{name}": {step}'):
         return task_class(**options)
