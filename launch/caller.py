@@ -10,14 +10,13 @@ their environment names. Run folders keep these names, so this module must not m
 """
 
 import functools
-import importlib
 import linecache
 import os
 import pickle
 from contextvars import ContextVar
 
 from ..common.errors import InputError
-from ..tasks.loading import users_code
+from ..tasks.loading import find_task, users_code
 
 PREFIX = f"{__name__}:"
 PICKLE_VARIABLE = "GRADCODE_CALLERS_TASK"
@@ -39,8 +38,7 @@ def __getattr__(script_and_name: str) -> object:
             '`if __name__ == "__main__":`, so no other program can import it. Call train() there with this '
             f'run_dir, or put the task in a module and set task.name in config.json to "MODULE:{name}".'
         )
-    with users_code(f'task "{name}": importing its script {script} from the Python path or {os.getcwd()}'):
-        return getattr(importlib.import_module(script), name)
+    return find_task(script_and_name)
 
 
 @functools.cache

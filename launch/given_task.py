@@ -61,9 +61,9 @@ class GivenTask:
 def name_task(task: object) -> GivenTask:
     _refuse_if_imported_as_task()
     if isinstance(task, str):
-        module_name, _, name = task.strip().partition(":")
+        module_name, colon, name = task.strip().partition(":")
         script = sys.modules.get("__main__")
-        if module_name.removesuffix(".py") not in ("__main__", _script_name(script)):
+        if not colon or module_name.removesuffix(".py") not in ("__main__", _script_name(script)):
             return GivenTask(task)
         if not hasattr(script, name):  # importing the script would run it again
             raise InputError(f'task "{task}": this program has not defined "{name}".')

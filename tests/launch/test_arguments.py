@@ -8,6 +8,7 @@ import subprocess
 import sys
 import threading
 from pathlib import Path
+from types import ModuleType
 
 import numpy as np
 import pytest
@@ -107,6 +108,14 @@ def test_an_importable_class_goes_by_its_own_name_and_is_not_pickled(tmp_path):
     assert given.name == "toys:Regression"
     assert list(given.pack(tmp_path / "task")) == ["PYTHONPATH"]
     assert os.listdir() == []
+
+
+def test_a_name_in_the_running_script_does_not_import_it_again(monkeypatch):
+    script = ModuleType("__main__")
+    script.__file__, script.Mine = "digits.py", type("Mine", (Regression,), {"__module__": "__main__"})
+    monkeypatch.setitem(sys.modules, "__main__", script)
+    assert name_task("digits:Mine").original is name_task("__main__:Mine").original is script.Mine
+    assert name_task("digits").name == "digits"
 
 
 def test_a_class_from_a_module_off_the_path_is_copied_with_its_helpers(tmp_path, monkeypatch):
