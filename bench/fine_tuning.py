@@ -7,7 +7,9 @@ that cannot import gradcode. Prints validation losses.
 import argparse
 import json
 import os
+import shutil
 import subprocess
+from pathlib import Path
 
 from processes import BIN, Run
 
@@ -17,7 +19,8 @@ from orders import plain_lora, write_orders
 IS_CHAT = {"distilbert/distilgpt2": False, "HuggingFaceTB/SmolLM2-135M-Instruct": True}
 
 
-def compare(name: str, rounds: int, settings: list[str]) -> dict:
+def compare(name: str, options: argparse.Namespace) -> dict:
+    rounds, settings = options.rounds, options.set
     with Run() as run:
         data = write_orders(run.folder / "data", chat=IS_CHAT[name])
         task = ["task.name=text", f"task.root={data}", f"task.pretrained={name}", "task.lora_rank=8"]
@@ -26,11 +29,13 @@ def compare(name: str, rounds: int, settings: list[str]) -> dict:
         run.finish(master)
         for worker in workers:
             worker.wait()
+        if options.keep:
+            shutil.copytree(run.folder, options.keep / name)
         first = json.loads((run.folder / "run/evaluations.jsonl").read_text().splitlines()[0])
         served, exports = run.summary()["metrics"]["loss"], {}
         for kind, flags in {"adapters": [], "merged": ["--merge"]}.items():
             export = [BIN / "gc-master", "export", run.folder / "run", "--out", run.folder / kind, *flags]
-            subprocess.run(export, check=True, stdout=subprocess.DEVNULL)
+            subprocess.run(export, check=True, capture_output=True)
             exports[kind] = plain_lora("score", run.folder / kind, data)["loss"]
         alone = plain_lora("train", name, data, rounds)
     return {
@@ -49,10 +54,11 @@ def main() -> None:
     parser.add_argument(
         "--set", action="append", default=[], metavar="KEY=VALUE", help="for the service only"
     )
+    parser.add_argument("--keep", type=Path, metavar="DIR", help="copy the runs and their logs here")
     options = parser.parse_args()
     os.environ["OMP_NUM_THREADS"] = "1"
     for name in options.models:
-        print(json.dumps(compare(name, options.rounds, options.set), indent=2), flush=True)
+        print(json.dumps(compare(name, options), indent=2), flush=True)
 
 
 if __name__ == "__main__":

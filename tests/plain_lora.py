@@ -1,9 +1,9 @@
 """LoRA with only transformers and peft, in a process that cannot import gradcode. Prints losses as JSON.
 
-    python plain_lora.py train MODEL DATA ROUNDS   the validation loss before and after training
-    python plain_lora.py score EXPORT DATA         that of a folder with adapters or a whole model
+    python plain_lora.py train MODEL DATA ROUNDS [SEED]   the validation loss before and after training
+    python plain_lora.py score EXPORT DATA                that of a folder with adapters or a whole model
 
-DATA is a folder with train.jsonl and validation.jsonl, of prompts and completions or of chats with one answer.
+DATA holds train.jsonl and validation.jsonl, of prompts and completions or of chats with one answer.
 """
 
 import json
@@ -43,8 +43,8 @@ def validation_loss(model, tokenizer, data):
         return model.eval()(**batch).loss.item()
 
 
-def train(name, data, rounds):
-    torch.manual_seed(0)
+def train(name, data, rounds, seed=0):
+    torch.manual_seed(seed)
     tokenizer = transformers.AutoTokenizer.from_pretrained(name)
     model = transformers.AutoModelForCausalLM.from_pretrained(name, dtype=torch.float32)
     config = peft.LoraConfig(r=RANK, lora_alpha=ALPHA, target_modules="all-linear", task_type="CAUSAL_LM")
@@ -73,5 +73,5 @@ def score(folder, data):
 
 
 if __name__ == "__main__":
-    command, source, data, *rounds = sys.argv[1:]
-    print(json.dumps({"train": train, "score": score}[command](source, Path(data), *map(int, rounds))))
+    command, source, data, *numbers = sys.argv[1:]
+    print(json.dumps({"train": train, "score": score}[command](source, Path(data), *map(int, numbers))))

@@ -1,5 +1,6 @@
 """Which columns of a table are trained on, and what a row's cells mean."""
 
+import itertools
 import json
 import math
 from collections.abc import Collection, Generator, Sequence
@@ -35,6 +36,7 @@ ROLES = {
     "gpt": "assistant",
     "model": "assistant",
 }
+ROWS_TO_FIND_COLUMNS = 1000  # a row of JSON may leave keys out
 HOW_TO_NAME = 'Set task.column to the one with the text, or to a list such as ["question", "answer"].'
 
 
@@ -45,16 +47,19 @@ class Columns:
     names: tuple[str, ...]
     form: Form
     unused: tuple[str, ...]
+    are_given: bool  # by task.column
 
     def samples(self, row: Row, tokenizer: Tokenizer) -> list[Sample]:
-        """No samples for a row without an answer. An InputError says what is wrong, but not where."""
+        """No samples for an empty question or answer. An InputError says what is wrong, but not where."""
         for name in self.names:
             if name not in row.cells and name not in self.names[1:-1]:
-                raise InputError(f'it has no "{name}", unlike the first row')
+                raise InputError(f'it has no "{name}", unlike other rows')
+        if not self.are_given and (others := set(_choose(row.cells, ()) or ()) - set(self.names)):
+            raise InputError(f'it has "{min(others)}", unlike the first rows, and task.column is not set')
         if self.form is Form.CHAT:
             return self._chat(row, tokenizer)
         *asked, answer = (_text(row.cells.get(name), name) for name in self.names)
-        if not answer.strip():
+        if not answer.strip() or (asked and not "".join(asked).strip()):
             return []
         if self.form is Form.TEXT:
             return [tokenizer.text(answer)]
@@ -74,12 +79,14 @@ def table_rows(path: Path, wanted: Sequence[str]) -> closing[Generator[Row, None
 
 
 def find_columns(path: Path, wanted: Sequence[str]) -> Columns | None:
-    """From the first row, or None if there is none. `wanted` is `task.column`."""
+    """From the first rows, or None if there are none. `wanted` is `task.column`."""
+    examples: dict[str, Any] = {}  # a cell of each column
     with table_rows(path, wanted) as rows:
-        row = next(rows, None)
-    if row is None:
+        for row in itertools.islice(rows, ROWS_TO_FIND_COLUMNS):
+            examples |= {name: cell for name, cell in row.cells.items() if not examples.get(name)}
+    if not examples:
         return None
-    present = list(row.cells)
+    present = list(examples)
     names = _choose(present, wanted)
     # The only cell of a CSV file's first line may as well be a text as a name.
     if not names and not wanted and len(present) == 1 and path.suffix.lower() not in CSV_SUFFIXES:
@@ -94,10 +101,10 @@ def find_columns(path: Path, wanted: Sequence[str]) -> Columns | None:
             f'{path} has the columns {listed}, and none is "text", "messages", or "prompt" with '
             f'"completion".{header} {HOW_TO_NAME}'
         )
-    if names[-1] in CONVERSATIONS or _holds_messages(row.cells[names[-1]], alone=len(names) == 1):
-        return Columns(names, Form.CHAT, tuple(name for name in present if name not in (*names, "tools")))
-    form = Form.TEXT if len(names) == 1 else Form.COMPLETION
-    return Columns(names, form, tuple(name for name in present if name not in names))
+    form, used = Form.TEXT if len(names) == 1 else Form.COMPLETION, names
+    if names[-1] in CONVERSATIONS or _holds_messages(examples[names[-1]], alone=len(names) == 1):
+        form, used = Form.CHAT, (*names, "tools")
+    return Columns(names, form, tuple(name for name in present if name not in used), bool(wanted))
 
 
 def _choose(present: Collection[str], wanted: Sequence[str]) -> tuple[str, ...] | None:

@@ -31,8 +31,10 @@ def _pieces(path: Path, read: Callable[[TextIO], str]) -> Iterator[str]:
             line, piece = 1, read(file).removeprefix("\ufeff")
             while piece:
                 if "\0" in piece:
+                    line += piece.count("\n", 0, piece.index("\0"))
                     raise InputError(
-                        f"{path}: it has zero bytes, so it is binary, or UTF-16 without a byte-order mark."
+                        f"{path}: line {line} has a zero byte, so the file is binary, or UTF-16 without a "
+                        "byte-order mark. Save it as UTF-8."
                     )
                 if UNDECODABLE in piece:
                     before = piece.partition(UNDECODABLE)[0].split("\n")

@@ -27,7 +27,7 @@ ARRAYS = {"tokens": np.int32, "learned": np.bool_, "ends": np.int64}
 LOSSES = {
     "rows_truncated": ("files with rows whose end is cut off", "Raise task.context to keep it."),
     "rows_too_long": ("files with rows whose answer starts too late, left out", "Raise task.context."),
-    "rows_without_answer": ("files with rows that have nothing to learn, left out", ""),
+    "rows_empty": ("files with rows whose text, prompt or answer is empty, left out", ""),
 }
 
 
@@ -89,7 +89,7 @@ class Tables:
         paths = list(self.columns)
         fraction = 0.0 if any(path in self.files.val for path in paths) else val_fraction
         dtypes = {f"{split}.{name}": dtype for split in ("train", "val") for name, dtype in ARRAYS.items()}
-        layout = [[self.columns[path].names, path in self.files.val] for path in paths]
+        layout = [[self.columns[path].names, bool(self.wanted), path in self.files.val] for path in paths]
         settings = ["rows", layout, tokenizer.fingerprint(), context, fraction]
         found = stored(
             paths, settings, dtypes, lambda append: self._write(append, tokenizer, context, fraction)
@@ -168,5 +168,5 @@ def _fitted(whole: list[Sample], context: int, form: Form) -> tuple[list[Sample]
     kept = [sample for sample in cut if any(sample.learned)]
     too_long = form is not Form.TEXT and any(len(sample.tokens) > context for sample in whole)
     if not kept:
-        return [], "rows_too_long" if too_long else "rows_without_answer"
+        return [], "rows_too_long" if too_long else "rows_empty"
     return kept, "rows_truncated" if too_long else None

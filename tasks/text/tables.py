@@ -113,7 +113,11 @@ def _invalid_json(path: Path, line: int, lines_on: int, error: json.JSONDecodeEr
 def _csv_rows(path: Path, is_header: Callable[[list[str]], bool]) -> Generator[Row, None, None]:
     csv.field_size_limit(2**31 - 1)
     above, delimiter = _find_header(path, is_header)
-    reader = csv.reader(itertools.islice(lines(path), above, None), delimiter=delimiter, strict=True)
+    # A space after the delimiter belongs to the cell, unless the header has one after each too.
+    names = next(itertools.islice(lines(path), above, None), "").split(delimiter)[1:]
+    spaced = bool(names) and all(name.startswith(" ") for name in names)
+    body = itertools.islice(lines(path), above, None)
+    reader = csv.reader(body, delimiter=delimiter, skipinitialspace=spaced, strict=True)
     header: list[str] = []
     while True:
         place = f"line {above + reader.line_num + 1}"

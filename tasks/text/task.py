@@ -108,7 +108,7 @@ class Text(CheckedTask):
         if not len(self.train):
             too_long = self.findings.facts["rows_too_long"]
             cause = f"no answer starts within the task.context of {language_model.context}. Raise it"
-            empty = "every text or answer is empty. In a chat, only the assistant's replies are learned"
+            empty = "each has an empty text, prompt or answer, or is a chat without an assistant's reply"
             raise InputError(f"{path} has no row to learn from: {cause if too_long else empty}.")
         self.findings.facts["validation_samples"] = len(self.val)
 

@@ -11,7 +11,7 @@ import pytest
 from tiny_language_models import CHATML, chat, load, new_tokenizer, save_model, shown, write_rows
 
 from gradcode.common.errors import InputError
-from gradcode.tasks.text import corpus, tables, token_cache
+from gradcode.tasks.text import columns, corpus, tables, token_cache
 from gradcode.tasks.text.tokenizer import Tokenizer
 
 PAIRS = [
@@ -46,6 +46,7 @@ FILES = {
     "indented.JSON": json.dumps(ROWS, indent=2).encode(),
     "clean.csv": as_csv().encode(),
     "excel.csv": as_csv(";").replace("\n", "\r\n").encode("utf-8-sig"),
+    "spaced.csv": as_csv("\t").replace("\t", "\t ").encode(),
     "declared.csv": ("sep=|\n" + as_csv("|")).encode(),
     "unicode.tsv": as_csv("\t").replace("\n", "\r\n").encode("utf-16"),
     "titled.csv": ("My data,\n,\n" + as_csv(header=(" PROMPT", "Completion ")) + ",\n\n").encode(),
@@ -85,10 +86,12 @@ def test_parquet_gives_the_same_samples_as_json(tmp_path, llama):
         ("a.csv", b"It was late.\nIt rained.\n", "The first line must name the columns"),
         ("a.csv", b"q;a\n1;2\n", 'has the columns "q", "a".*task.column'),
         ("a.csv", b"text\n", "no rows"),
+        ("a.csv", b"text\na\0\n", "line 2 has a zero byte"),
         ("a.jsonl", b'{"text": "a"}\n{"text": "b"\n{"text": "c"}\n', "line 2 is not valid JSON"),
         ("a.jsonl", b'{"text": "a"}\n\n{"text": "b', "line 3 is not valid JSON"),
         ("a.json", b'[{"text": "a"},\n{"text": "b"}', "cut short"),
         ("a.jsonl", b'{"text": "a"}\n{"txt": "b"}\n', 'line 2: it has no "text"'),
+        ("a.jsonl", b'{"completion": "a"}\n{"prompt": "b", "completion": "c"}', 'line 1: it has no "prompt"'),
         ("a.jsonl", b'{"text": "a"}\n{"text": {"en": "b"}}\n', 'line 2: "text" must be a text'),
         ("a.jsonl", b'{"text": "a\\ud83d"}\n', "line 1: .*half a character"),
         ("a.jsonl", b'{"messages": [{"role": "bot", "content": "a"}]}\n', 'line 1: .*the role "bot"'),
@@ -111,6 +114,15 @@ def test_columns_are_chosen_by_name_and_the_others_are_listed(tmp_path):
     assert shown(load(path, column="topic")) == ["s«ums<|endoftext|>»"]
     with pytest.raises(InputError, match=r'no column "topik"\. Did you mean "topic"'):
         load(path, column="topik")
+
+
+def test_a_key_that_the_first_row_lacks_is_never_dropped(tmp_path, monkeypatch):
+    rows = [{"instruction": "a", "output": "b"}, {"instruction": "c", "input": "d", "output": "e"}]
+    path = write_rows(tmp_path / "a.jsonl", rows)
+    assert shown(load(path, val_fraction=0)) == ["a«b<|endoftext|>»", "c\n\nd«e<|endoftext|>»"]
+    monkeypatch.setattr(columns, "ROWS_TO_FIND_COLUMNS", 1)
+    with pytest.raises(InputError, match='line 2: it has "input", unlike the first rows'):
+        load(path)
 
 
 def test_a_prompt_ends_as_it_will_in_use_even_inside_a_token(tmp_path, llama):
@@ -180,13 +192,13 @@ def test_other_spellings_of_a_chat_give_the_same_sample(tmp_path, llama):
 
 
 def test_what_is_cut_or_left_out_is_counted(tmp_path):
-    pairs = [("a", "b"), ("a", "0123456789"), ("0123456789", "b"), ("a", " "), ("a", None)]
+    pairs = [("a", "b"), ("a", "0123456789"), ("0123456789", "b"), ("a", " "), ("", "b"), ("a", None)]
     path = write_rows(tmp_path / "a.jsonl", [{"prompt": p, "completion": c} for p, c in pairs])
     task = load(path, context=6, val_fraction=0)
     assert shown(task) == ["a«b<|endoftext|>»", "a«01234»"]
-    counts = [task.findings.facts[f"rows_{key}"] for key in ("truncated", "too_long", "without_answer")]
-    assert counts == [1, 1, 2]
-    assert "has 2, the first at line 4" in str(task.findings.problems[-1])
+    counts = [task.findings.facts[f"rows_{key}"] for key in ("truncated", "too_long", "empty")]
+    assert counts == [1, 1, 3]
+    assert "has 3, the first at line 4" in str(task.findings.problems[-1])
 
 
 def test_a_long_text_is_learned_whole_in_several_samples(tmp_path):
