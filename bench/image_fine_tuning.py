@@ -94,7 +94,7 @@ def score_export(run: Run, root: Path) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder of Fashion-MNIST's IDX files")
-    for flag, default in {"train": 4000, "val": 2000, "size": 48, "rounds": 375, "seed": 0}.items():
+    for flag, default in {"train": 2400, "val": 2000, "size": 48, "rounds": 150, "seed": 0}.items():
         parser.add_argument(f"--{flag}", type=int, default=default)
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="for the run")
     flags = parser.parse_args()

@@ -168,7 +168,8 @@ def _explained(name: str, revision: str, error: Exception) -> InputError:
     if _is_refusal(error):
         return InputError(
             f"{what} is neither a folder in {os.getcwd()} nor a model that {hub} offers (HTTP "
-            f"{_status(error)}). Check the name. For a private model, run `hf auth login` or set HF_TOKEN."
+            f"{_status(error)}). Check the name, which is OWNER/MODEL. For a private model, run "
+            "`hf auth login` or set HF_TOKEN."
         )
     if isinstance(error, errors.OfflineModeIsEnabled):
         return InputError(

@@ -72,15 +72,26 @@ class PretrainedImageModel(ImageModel):
                 f"{self.what} does not bring pictures to one size, so they cannot share a batch. Give its "
                 "preprocessor_config.json a size with a height and a width."
             )
-        if size := self.keys.image_size:
-            with self.explained(f"does not take a task.image_size of {size}", "Leave the key out."):
-                model, _ = self._new_model(load=False)
-                with torch.no_grad():
-                    self.logits(model.eval(), wide[None])
+        if self.keys.image_size or self.keys.lora_rank:
+            self._try_changes(wide[None])
+
+    def _try_changes(self, images: torch.Tensor) -> None:
+        """Only running a model tells whether it takes another size, or adapters in place of its layers."""
+        size = self.keys.image_size
+        problem = (f"does not take a task.image_size of {size}", "Leave the key out.")
+        with torch.no_grad():
+            with self.explained(*problem) if size else self.explained("cannot be built"):
+                model, head = self._new_model(load=False)
+                self.logits(model.eval(), images)
+            if self.keys.lora_rank:
+                with self.explained("does not run with peft's adapters", "Remove task.lora_rank."):
+                    self.logits(add_lora(model, self.keys.lora_rank, also_train=head).eval(), images)
 
     def build(self) -> nn.Module:
         self.pretrained.check_memory(self.dtype.itemsize * sum(self.stored_sizes.values()))
-        with self.explained("cannot be loaded"):
+        with self.explained(
+            "cannot be loaded", "Try it without task.image_size." if self.keys.image_size else ""
+        ):
             model, head = self._new_model(load=self.pretrained.has_weights)
         if self.keys.gradient_checkpointing:
             with self.explained("has no gradient checkpointing", "Remove task.gradient_checkpointing."):

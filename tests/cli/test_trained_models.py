@@ -10,8 +10,8 @@ import pytest
 import torch
 from made_up import class_folders, coco_root
 from PIL import Image
-from toys import Regression
 from torch import nn
+from toys import Regression
 
 from gradcode.cli.evaluate import evaluate_command
 from gradcode.cli.export import export_command

@@ -8,6 +8,7 @@ import pytest
 import timm
 import torch
 import transformers
+from cluster import FOR_EVER
 from local import Local
 from made_up import class_folders
 from PIL import Image
@@ -190,7 +191,10 @@ def test_weights_that_lack_a_tensor_or_are_cut_short_are_refused(kind, root, tmp
 def test_what_a_model_cannot_do_is_named(root, tmp_path, monkeypatch):
     vit = save("vit", tmp_path / "vit")
     transformers.GPT2Config().save_pretrained(tmp_path / "gpt")
+    mobile = transformers.MobileNetV2Config(depth_multiplier=0.25)
+    save_transformers(tmp_path / "mobile", mobile, transformers.MobileNetV2ImageProcessor(), CLASSES)
     for folder, options, message in [
+        (tmp_path / "mobile", {"lora_rank": 2}, "does not run with peft's adapters"),
         (vit, {"image_size": 48}, "does not take a task.image_size of 48"),
         (vit, {"model": "cnn"}, "task.model and task.pretrained"),
         (vit, {"weights": "imagenet"}, "task.weights and task.pretrained"),
@@ -254,3 +258,23 @@ def test_a_model_of_the_hub_is_pinned_and_gives_its_librarys_features(name, hub,
         features = transformers.AutoModel.from_pretrained(name)(**pixels).pooler_output.flatten(1)
         head = model.classifier[1]
     torch.testing.assert_close(own_logits(task, model), functional.linear(features, head.weight, head.bias))
+
+
+@SLOW
+def test_a_worker_without_the_weights_trains_adapters_that_a_killed_run_still_gives(cluster):
+    root = class_folders(cluster.folder / "data")
+    bare = shutil.copytree(root, cluster.folder / "copy")
+    shutil.copytree(
+        save("vit", root / ".model"), bare / ".model", ignore=shutil.ignore_patterns("*.safetensors")
+    )
+    settings = [f"task.root={root}", "task.pretrained=.model", "task.lora_rank=2", FOR_EVER, "train.lr=0.01"]
+    settings += ["train.batch_size=8", "train.checkpoint_every=40", "train.eval_every=off"]
+    master, _ = cluster.pair(*settings, task="classification", flags=["--data-root", bare])
+    master.next_round(lambda record: record["round"] > 60)
+    master.kill()
+    shutil.rmtree(root / "red")
+    predict = cluster.run(
+        "gc-master", "predict", master.run_dir, *(bare / name / "0.png" for name in CLASSES)
+    )
+    assert predict.wait() == 0 and "using the checkpoint of round" in predict.log
+    assert all(f"{name}/0.png: {name} " in predict.log for name in CLASSES)
