@@ -123,6 +123,15 @@ class Adapter(InternalTask):
         return loss
 
 
+def refuse_merge(model: nn.Module, merge: bool) -> None:
+    """For a model that peft does not wrap whole. Without adapters there is nothing to merge."""
+    if merge and any(hasattr(module, "lora_A") for module in model.modules()):
+        raise InputError(
+            f"{type(model).__name__} could not load its weights with the adapters folded in. Export it "
+            "without --merge."
+        )
+
+
 def numbers(scores: Mapping[str, Any]) -> dict[str, float | None]:
     """Without the scores that are lists or text."""
     single = {name: getattr(value, "tolist", lambda v=value: v)() for name, value in scores.items()}

@@ -27,9 +27,9 @@ REPORTING_PACKAGES = {
 }
 CHANGING_FUNCTIONS = ("setattr", "delattr", "exec", "eval", "torch.nn.utils", "torch.nn.init", "torch.optim")
 LOGGERS = {"logger", "loggers", "experiment", "writer"}
+LOGGING_PREFIXES = ("log_", "add_scalar", "add_image", "add_histogram", "add_figure", "add_text")
 READING_METHODS = {
-    *dir(str),
-    *dir(torch.Tensor),
+    *(name for name in [*dir(str), *dir(torch.Tensor)] if not name.startswith("_")),
     *("log", "log_dict", "print", "info", "debug", "warning", "write", "flush", "close", "compute", "plot"),
     *("items", "keys", "get", "copy", "state_dict", "parameters", "named_parameters", "modules", "children"),
     *("named_modules", "named_children", "optimizers", "lr_schedulers", "get_last_lr", "all_gather"),
@@ -186,7 +186,8 @@ class HookReader:
         path, text = _path(call.func), f"{ast.unparse(call.func)}()"
         root, name = path[0], path[-1]
         outer = {**vars(builtins), **caller.__globals__}
-        if name.endswith("_") and not name.endswith("__"):  # PyTorch's mark of a change in place
+        in_place = name.endswith("_") and not name.endswith("__")  # by PyTorch's convention
+        if in_place or any(keyword.arg == "out" for keyword in call.keywords):
             yield text
         elif root in objects and len(path) == 2 and name in own_methods(objects[root]) and name != "forward":
             yield from self._in_method(objects[root], name)
@@ -203,7 +204,7 @@ class HookReader:
         elif name in CONTAINER_METHODS:
             if not self._may_write(path[:-1], objects, fresh):
                 yield text
-        elif name not in READING_METHODS:
+        elif name not in READING_METHODS and not name.startswith(LOGGING_PREFIXES):
             yield text
 
     def _in_global(self, value: Any, attributes: list[str], text: str) -> Iterator[str]:

@@ -118,6 +118,10 @@ def _read_hooks(script: LightningScript, reader: HookReader, settings: Settings)
             "the hooks", [name for name in own_methods(owner) if name.startswith(OTHER_STAGES)]
         )
 
+    for name, functions in methods.items():
+        if name not in LOOP_HOOKS and any("should_stop" in each.__code__.co_names for each in functions):
+            refused.append(f"{name} uses trainer.should_stop. End the run with train.patience instead")
+
     # Validation runs on a copy of the model, so what it leaves for the training would be lost.
     training = uses_of(module, [*TRAINING_CODE, "configure_optimizers"])
     for name in [name for name in methods if name.startswith(("validation_", "on_validation_"))]:

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import nn
 
-from ...common.errors import InputError, Unsupported
-from .adapter import Adapter, numbers
+from ...common.errors import Unsupported
+from .adapter import Adapter, numbers, refuse_merge
 from .copying import copy_model
 from .effects import is_metric, own_methods, uses_of
 from .lightning_script import LightningScript, set_up
@@ -280,10 +280,7 @@ class LightningTask(Adapter):
 
     def export(self, model: nn.Module, folder: Path, *, merge: bool) -> None:
         """Write `model.ckpt`, which the module's `load_from_checkpoint` opens."""
-        if merge:
-            raise InputError(
-                "--merge would leave a model that the LightningModule cannot load. Leave it out."
-            )
+        refuse_merge(model, merge)
         module: Any = model
         version = self._script.lightning.__version__
         checkpoint = {"pytorch-lightning_version": version, "epoch": 0, "global_step": 0}

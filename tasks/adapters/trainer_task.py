@@ -8,12 +8,12 @@ from typing import Any
 
 import torch
 import transformers
-from safetensors.torch import save_model
 from torch import nn
 
 from ...common.errors import InputError
 from ..library_folder import write_model
-from .adapter import Adapter, numbers
+from ..state_file import write_state
+from .adapter import Adapter, numbers, refuse_merge
 from .copying import copy_model, copy_optimizer
 from .effects import uses_of
 from .loaders import read_loader
@@ -196,8 +196,8 @@ class TrainerTask(Adapter):
         if hasattr(model, "save_pretrained"):
             write_model(model, folder, merge=merge)
         else:
-            folder.mkdir(parents=True, exist_ok=True)
-            save_model(model, str(folder / "model.safetensors"), metadata={"format": "pt"})
+            refuse_merge(model, merge)
+            write_state(model, folder)
         trainer = self._trainer
         processor = trainer.processing_class or getattr(trainer.data_collator, "tokenizer", None)
         if processor is not None:

@@ -477,6 +477,7 @@ REFUSED = {
     "on_train_epoch_end, .* `self.beta`": Annealing,
     "on_validation_epoch_end sets self.beta": Tuning,
     "changes the optimizer's settings": WarmingUp,
+    "uses trainer.should_stop": variant(on_validation_end=lambda self: self.trainer.should_stop),
     "returned no loss": variant(training_step=lambda self, batch: None),
     r"Clamping, whose on_train_batch_end .*clamp_\(\)": script(callbacks=[Clamping()]),
     "StochasticWeightAveraging": script(callbacks=[callbacks.StochasticWeightAveraging(0.1)]),
