@@ -4,6 +4,7 @@ import datetime
 import hashlib
 import json
 from collections.abc import Iterable
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -42,8 +43,10 @@ class Tokenizer:
         self.library, self.embeddings = library, embeddings
         end = library.eos_token_id
         self.end: list[int] = [] if end is None else [end]
-        bare, framed = self.encode("a"), library("a")["input_ids"]
-        self.start: list[int] = framed[: framed.index(bare[0])] if bare and bare[0] in framed else []
+        self.start: list[int] = []  # what the tokenizer puts before a text
+        with suppress(Exception):  # a vocabulary of special words may have no way to write "a"
+            framed = library("a")["input_ids"]
+            self.start = framed[: framed.index(self.encode("a")[0])]
 
     def encode(self, text: str) -> list[int]:
         tokens: list[int] = self.library(text, add_special_tokens=False, verbose=False)["input_ids"]

@@ -5,7 +5,7 @@ import torch
 import transformers
 from local import Local
 from safetensors.torch import load_file, save_file
-from tokenizers import ByteLevelBPETokenizer
+from tokenizers import ByteLevelBPETokenizer, Tokenizer, models, pre_tokenizers
 
 from gradcode.common.errors import InputError
 from gradcode.tasks.loading import load_task
@@ -105,3 +105,12 @@ def test_a_local_checkpoint_and_its_tokenizer_give_transformers_own_loss(tmp_pat
         task.initialize(task.model())
     assert model.lm_head.weight is model.transformer.wte.weight
     torch.testing.assert_close(task.loss(model, batch), source(input_ids=batch, labels=batch).loss)
+
+
+def test_a_tokenizer_needs_only_the_words_of_its_text(tmp_path):
+    (tmp_path / "moves.txt").write_text("up down down\n" * 10)
+    tokenizer = Tokenizer(models.WordLevel({"up": 0, "down": 1}))
+    tokenizer.pre_tokenizer = pre_tokenizers.Whitespace()
+    tokenizer.save(str(tmp_path / "tokenizer.json"))
+    task = load(tmp_path / "moves.txt", tokenizer="tokenizer.json", context=5)
+    assert task.train[0].tolist() == [0, 1, 1, 0, 1, 1]
