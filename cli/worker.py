@@ -1,10 +1,8 @@
 """The command line of `gc-worker`."""
 
 import asyncio
-import logging
 import os
 import socket
-import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Annotated
@@ -14,7 +12,6 @@ from typer import Option, Typer
 from ..common.errors import InputError
 from ..common.files import cache_folder
 from ..common.logs import start_logging
-from ..common.program import leave
 from ..common.values import parse_delay, parse_duration
 from ..transport.credentials import load_credentials
 from ..transport.options import name_fault
@@ -73,7 +70,6 @@ def work(
     use_proxy: flags.UseProxy = False,
     version: flags.Version = False,
     batch_seconds: Annotated[float, Option(min=0, hidden=True)] = 0.0,
-    supervised: Annotated[bool, Option("--supervised", hidden=True)] = False,
 ) -> None:
     """Compute gradients for a master. The run's settings come from there."""
     name = f"{socket.gethostname()}-{os.getpid()}" if name is None else name
@@ -105,9 +101,7 @@ def work(
     )
     from ..worker.client import Client
 
-    start_logging(logging.WARNING if supervised else logging.INFO)
-    if supervised:
-        threading.Thread(target=_leave_with_parent, daemon=True).start()
+    start_logging()
     if settings.site and os.environ["RANK"] != "0":
         from ..worker.ranks import Ranks
 
@@ -115,9 +109,3 @@ def work(
         ThreadPoolExecutor(1).submit(lambda: Ranks(settings).follow()).result()
     else:
         asyncio.run(Client(settings).run())
-
-
-def _leave_with_parent() -> None:
-    """`gc-master demo` holds the other end of standard input, which closes however the demo ends."""
-    os.read(0, 1)
-    leave(1)
