@@ -109,7 +109,6 @@ def main() -> None:
             "two workers": cluster,
             "gap in accuracy": cluster["accuracy"] / plain["accuracy"] - 1,
             "accuracy of the export": score_export(run, root),
-            "workers": run.summary()["workers"],
         }
     print(json.dumps(result, indent=2))
 
