@@ -8,6 +8,7 @@ import argparse
 import json
 import os
 import shutil
+import statistics
 import subprocess
 from pathlib import Path
 
@@ -37,12 +38,13 @@ def compare(name: str, options: argparse.Namespace) -> dict:
             export = [BIN / "gc-master", "export", run.folder / "run", "--out", run.folder / kind, *flags]
             subprocess.run(export, check=True, capture_output=True)
             exports[kind] = plain_lora("score", run.folder / kind, data)["loss"]
-        alone = plain_lora("train", name, data, rounds)
+        alone = [plain_lora("train", name, data, rounds, seed) for seed in range(options.seeds)]
+    losses = [result["loss"] for result in alone]
     return {
         "model": name,
-        "start": {"two_workers": first["metrics"]["loss"], "one_process": alone["start"]},
-        "end": {"two_workers": served, "one_process": alone["loss"]},
-        "gap": f"{served / alone['loss'] - 1:+.1%}",
+        "start": {"two_workers": first["metrics"]["loss"], "one_process": alone[0]["start"]},
+        "end": {"two_workers": served, "one_process": losses},
+        "gap_to_their_mean": f"{served / statistics.mean(losses) - 1:+.1%}",
         "exports": exports,
     }
 
@@ -55,6 +57,9 @@ def main() -> None:
         "--set", action="append", default=[], metavar="KEY=VALUE", help="for the service only"
     )
     parser.add_argument("--keep", type=Path, metavar="DIR", help="copy the runs and their logs here")
+    parser.add_argument(
+        "--seeds", type=int, default=3, help="runs of the plain script, which differ by a few %%"
+    )
     options = parser.parse_args()
     os.environ["OMP_NUM_THREADS"] = "1"
     for name in options.models:
