@@ -3,9 +3,13 @@
 import logging
 from pathlib import Path
 
+import torch
+
+from ..common.cores import usable_cores
 from ..common.text import duration
 from ..launch.workers import LocalWorker, serve_with_workers
 from ..training.config import Config
+from ..training.setup import check_device
 from . import display
 
 log = logging.getLogger(__name__)
@@ -20,9 +24,13 @@ def _batch_seconds(count: int) -> list[float]:
     return [ROUND_SECONDS * sum(speeds) / speed for speed in speeds]
 
 
-async def demo(config: Config, count: int, metrics_listen: str | None, run_dir: Path | None) -> None:
+async def demo(
+    config: Config, count: int, device: str, metrics_listen: str | None, run_dir: Path | None
+) -> None:
     times = _batch_seconds(count)
     shown = ", ".join(map(duration, times))
     log.info("the workers sleep to emulate devices that would take %s for a whole batch", shown)
-    workers = [LocalWorker(batch_seconds=seconds) for seconds in times]
+    check_device(device)
+    threads = max(1, min(torch.get_num_threads(), usable_cores()) // count)
+    workers = [LocalWorker(device, threads, seconds) for seconds in times]
     await serve_with_workers(config, workers, display, run_dir=run_dir, metrics_listen=metrics_listen)

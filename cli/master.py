@@ -103,6 +103,7 @@ def demo(
     metrics_listen: MetricsListen = None,
     run_dir: RunDir = None,
     overrides: flags.Overrides = None,
+    device: flags.Device = "cpu",
 ) -> None:
     """Run a master and workers of unequal speed on this machine."""
     from ..training.config_file import load_config
@@ -118,7 +119,7 @@ def demo(
     from .demo import demo
 
     start_logging()
-    asyncio.run(demo(settings, workers, metrics_listen, run_dir))
+    asyncio.run(demo(settings, workers, device, metrics_listen, run_dir))
 
 
 app.command("init")(init_command)

@@ -25,13 +25,14 @@ class TrainedRun:
 
     def __init__(self, path: Path, *, best: bool, overrides: list[str] | None = None) -> None:
         from ..server.stored_model import find_model
+        from ..server.stored_settings import as_begun
         from ..training.config_file import load_config
         from ..training.setup import set_threads
 
         set_threads()
         self.stored = find_model(path, best=best)
         self.folder = self.stored.run
-        self.config = load_config(self.folder / "config.json", overrides or [])
+        self.config = as_begun(self.folder, load_config(self.folder / "config.json", overrides or []))
         self.task_name = self.config.task.name.strip().lower()
         self.facts_file = self.folder / "task.json"
         self.facts: dict[str, Any] = read_json(self.facts_file) if self.facts_file.exists() else {}

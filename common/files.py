@@ -19,9 +19,9 @@ def read_text(path: Path, label: str | None = None) -> str:
     except OSError as error:
         raise InputError(f"{label or path}: cannot be read: {error.strerror}.") from None
     try:
-        text = raw.decode(_encoding(raw))
+        text = raw.decode(encoding_of(raw))
     except UnicodeDecodeError as error:
-        lines = raw[: error.start].decode(_encoding(raw), "replace").removeprefix("\ufeff").split("\n")
+        lines = raw[: error.start].decode(encoding_of(raw), "replace").removeprefix("\ufeff").split("\n")
         raise InputError(
             f"{label or path}: line {len(lines)} is not valid {error.encoding}, at column "
             f"{len(lines[-1]) + 1}. If it is in another encoding, save it as UTF-8."
@@ -33,7 +33,7 @@ def text_lines(path: Path) -> Iterator[str]:
     """As `read_text`, for a file too long to hold. A byte that cannot be decoded becomes U+FFFD."""
     try:
         with path.open("rb") as file:
-            encoding = _encoding(file.read(4))
+            encoding = encoding_of(file.read(4))
         with path.open(encoding=encoding, errors="replace") as lines:
             yield from (line.removeprefix("\ufeff") for line in lines)
     except OSError as error:
@@ -49,7 +49,7 @@ def read_json(path: Path, object_hook: Callable[[dict[str, Any]], Any] | None = 
         raise InputError(f"{path}: {cause}.") from None
 
 
-def _encoding(raw: bytes) -> str:
+def encoding_of(raw: bytes) -> str:
     """From the byte-order mark or, since text has no NUL, from where the zero bytes are."""
     if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return "utf-32"

@@ -18,7 +18,6 @@ from ..rounds.records import Evaluation, Summary, Totals
 from ..rounds.state import TrainerState, restore
 from ..rounds.trainer import Trainer
 from ..tasks.internal import findings_of
-from ..tasks.loading import is_built_in
 from ..training.config import Config
 from ..training.config_file import load_config
 from ..training.weights_file import save_weights
@@ -65,21 +64,6 @@ class RunFolder:
             self._lock = (self.path / ".lock").open("ab")
             fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         self._frozen = FrozenFile(self.path)
-
-    def with_pinned_model(self, config: Config) -> Config:
-        """A resume keeps the revision that its run began with, though the hub's model may have moved on."""
-        options, before = config.task.options, {}
-        with suppress(InputError):
-            before = load_config(self.path / "config.json").task.options
-        same_model = "pretrained" in options and options["pretrained"] == before.get("pretrained")
-        if (
-            same_model
-            and is_built_in(config.task.name)
-            and before.get("revision")
-            and "revision" not in options
-        ):
-            return config.changed(task={"revision": before["revision"]})
-        return config
 
     def resume(self, trainer: Trainer) -> tuple[Totals, RoundLog]:
         """Bring the trainer to the newest intact checkpoint, if any. A refusal changes nothing."""

@@ -35,6 +35,7 @@ from .frozen_source import FrozenSource
 from .master import Master
 from .run_folder import RunFolder
 from .service import Service
+from .stored_settings import as_begun
 
 log = logging.getLogger(__name__)
 
@@ -75,7 +76,7 @@ async def serve(
     asyncio.get_running_loop().set_exception_handler(_unless_cancelled)
     # A folder that exists is locked at once. A new one waits for the task to load, so a mistake leaves none.
     folder = RunFolder(options.run_dir) if options.run_dir and os.path.exists(options.run_dir) else None
-    config = folder.with_pinned_model(config) if folder else config
+    config = as_begun(folder.path, config) if folder else config
     service = Service(config)
     server, address, health_service = await _listen(options, service)
     servers = [server]

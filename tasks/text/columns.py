@@ -37,7 +37,10 @@ ROLES = {
     "model": "assistant",
 }
 ROWS_TO_FIND_COLUMNS = 1000  # a row of JSON may leave keys out
-HOW_TO_NAME = 'Set task.column to the one with the text, or to a list such as ["question", "answer"].'
+HOW_TO_NAME = (
+    'Set task.column to the one with the text, to a list such as ["question", "answer"], or to false to read '
+    "the file as running text."
+)
 
 
 @dataclass(frozen=True)

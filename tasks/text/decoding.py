@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TextIO
 
 from ...common.errors import InputError
-from ...common.files import _encoding
+from ...common.files import encoding_of
 
 UNDECODABLE = "\udfff"  # half of a surrogate pair, which no valid file decodes to
 codecs.register_error("gradcode.mark", lambda error: (UNDECODABLE, getattr(error, "end", 0)))
@@ -26,7 +26,7 @@ def _pieces(path: Path, read: Callable[[TextIO], str]) -> Iterator[str]:
     """UTF-8, -16 or -32, without the byte-order mark and with "\\n" for every line ending."""
     try:
         with path.open("rb") as raw:
-            encoding = _encoding(raw.read(4))
+            encoding = encoding_of(raw.read(4))
         with path.open(encoding=encoding, errors="gradcode.mark") as file:
             line, piece = 1, read(file).removeprefix("\ufeff")
             while piece:

@@ -22,6 +22,7 @@ class DataFiles:
 
     @property
     def are_tables(self) -> bool:
+        """By their names."""
         return _is_table(self.train[0])
 
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Collection
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import nn
@@ -51,7 +51,7 @@ class Text(CheckedTask):
         lora_rank: Rank = None,
         dtype: Dtype = None,
         gradient_checkpointing: bool = False,
-        column: str | list[str] | None = None,
+        column: str | list[str] | Literal[False] | None = None,
     ) -> None:
         options = ModelOptions(
             model=model,
@@ -71,7 +71,8 @@ class Text(CheckedTask):
         if column and not files.are_tables:
             raise InputError(f"task.column is for JSON, CSV or Parquet, and {files.train[0]} is plain text.")
         wanted = [column] if isinstance(column, str) else column or []
-        tables = Tables(files, wanted, self.findings) if files.are_tables else None  # before any download
+        has_rows = files.are_tables and column is not False
+        tables = Tables(files, wanted, self.findings) if has_rows else None  # before any download
         base = path if path.is_dir() else path.parent
         self.language_model = LanguageModel(options, base, tables.form if tables else Form.WINDOWS)
         if tables:

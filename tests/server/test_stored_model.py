@@ -17,6 +17,7 @@ from gradcode.rounds.state import TrainerState, capture
 from gradcode.rounds.trainer import Trainer
 from gradcode.server.run_folder import RunFolder
 from gradcode.server.stored_model import find_model
+from gradcode.server.stored_settings import as_begun
 from gradcode.training.config_file import load_config
 
 HERE = Path(__file__).parent
@@ -165,12 +166,11 @@ def test_a_best_model_after_the_checkpoint_survives_a_kill_and_worse_ones(tmp_pa
 def test_a_resume_keeps_the_revision_that_the_run_began_with(tmp_path):
     def revision(*settings):
         config = load_config(None, ["task.name=text", *settings])
-        return folder.with_pinned_model(config).task.options.get("revision")
+        return as_begun(tmp_path, config).task.options.get("revision")
 
     (tmp_path / "config.json").write_text(
         '{"task": {"name": "text", "pretrained": "a/b", "revision": "abc"}}'
     )
-    folder = RunFolder(tmp_path)
     assert revision("task.pretrained=a/b") == "abc"
     assert revision("task.pretrained=a/b", "task.revision=v2") == "v2"
     assert revision("task.pretrained=a/c") is None

@@ -81,3 +81,15 @@ def test_frozen_weights_of_a_released_run_reach_a_released_worker_and_are_then_s
     old = load_file(master.run_dir / "checkpoints/round-00000060/tensors.safetensors")["frozen/base"]
     assert torch.equal(load_file(master.run_dir / "frozen.safetensors")["base"], old)
     assert "frozen/base" not in load_file(master.run_dir / "checkpoints/round-00000070/tensors.safetensors")
+
+
+def test_a_released_run_that_read_a_table_as_running_text_goes_on_so(cluster, released):
+    (cluster.folder / "rows.jsonl").write_text('{"text": "one row of many"}\n' * 100)
+    settings = ("task.root=rows.jsonl", "train.batch_size=4")
+    master = released.cluster.master(*settings, "train.rounds=3", task="text", env=released.env)
+    worker = released.cluster.worker(master.address, "a", task=None, env=released.env)
+    assert (master.wait(), worker.wait()) == (0, 0)
+    scored = cluster.run("gc-master", "evaluate", "run", "--json")
+    loss = float(scored.says(r'"loss": ([\d.]+)')[1])
+    assert loss == pytest.approx(master.summary()["metrics"]["loss"])
+    assert cluster.master(*settings, "train.rounds=5", task="text").says("resuming after round 3")
