@@ -38,7 +38,8 @@ def compare(name: str, options: argparse.Namespace) -> dict:
             export = [BIN / "gc-master", "export", run.folder / "run", "--out", run.folder / kind, *flags]
             subprocess.run(export, check=True, capture_output=True)
             exports[kind] = plain_lora("score", run.folder / kind, data)["loss"]
-        alone = [plain_lora("train", name, data, rounds, seed) for seed in range(options.seeds)]
+        draws = int(options.with_replacement)
+        alone = [plain_lora("train", name, data, rounds, seed, draws) for seed in range(options.seeds)]
     losses = [result["loss"] for result in alone]
     return {
         "model": name,
@@ -59,6 +60,9 @@ def main() -> None:
     parser.add_argument("--keep", type=Path, metavar="DIR", help="copy the runs and their logs here")
     parser.add_argument(
         "--seeds", type=int, default=3, help="runs of the plain script, which differ by a few %%"
+    )
+    parser.add_argument(
+        "--with-replacement", action="store_true", help="the plain script draws as a run does"
     )
     options = parser.parse_args()
     os.environ["OMP_NUM_THREADS"] = "1"

@@ -22,7 +22,7 @@ from torchvision.datasets import ImageFolder
 
 from gradcode.tasks.idx import find_idx
 
-MODEL, BATCH, RATE = "timm/resnet18.a1_in1k", 32, 1e-3
+MODEL, BATCH, RATE = "timm/resnet18.a1_in1k", 64, 1e-3
 CLASSES = ["t-shirt", "trouser", "pullover", "dress", "coat", "sandal", "shirt", "sneaker", "bag", "boot"]
 
 SCORE_EXPORT = """

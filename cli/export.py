@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
+from ..common.errors import InputError
 from ..common.logs import start_logging
 from ..common.new_folder import check_unused, new_folder
 from ..common.text import printable
@@ -24,11 +25,16 @@ def export_command(
     best: Best = False,
 ) -> None:
     """Write a run's model as a folder that its own library opens, and print the Python that does so."""
+    from safetensors import SafetensorError
+
     check_unused(out, "Choose another --out.")
     trained = TrainedRun(run, best=best)
     start_logging()
     with contextlib.redirect_stdout(sys.stderr), new_folder(out, "Choose another --out.") as partial:
-        line = _write(trained, partial, out, merge=merge)
+        try:
+            line = _write(trained, partial, out, merge=merge)
+        except SafetensorError as error:
+            raise OSError(str(error)) from None
     print(printable(f"wrote {out}. This opens it:"), file=sys.stderr)
     print(printable(line))
 
@@ -55,7 +61,26 @@ def _write(trained: TrainedRun, folder: Path, out: Path, *, merge: bool) -> str:
         (folder / "task.json").write_text(json.dumps(description, indent=2) + "\n")
     else:
         model = _write_own(trained, folder, merge=merge)
+    _refuse_partial_adapters(trained, model, folder)
     return line or opening_line(model, folder, out)
+
+
+def _refuse_partial_adapters(trained: TrainedRun, model: "nn.Module", folder: Path) -> None:
+    """Adapters are opened on top of their base, so they must hold all that differs from it."""
+    from safetensors.torch import load_file
+
+    from ..training.frozen import content_id
+
+    if not (file := folder / "adapter_model.safetensors").exists():
+        return
+    saved = set(map(content_id, load_file(file).values()))
+    for name in trained.changed:
+        replaced = ".original_module." in name  # by a trained copy, so it is never used
+        if not replaced and content_id(model.get_parameter(name)) not in saved:
+            raise InputError(
+                f"the run's \"{name}\" differs from the base model's, and adapters would not hold it: it was "
+                "trained too, or the base has changed since. Export with --merge."
+            )
 
 
 def _write_own(trained: TrainedRun, folder: Path, *, merge: bool) -> "nn.Module":

@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -88,6 +89,9 @@ def predict_command(
 def _generate(
     trained: TrainedRun, prompts: list[str], device: str, max_tokens: int, temperature: float, seed: int
 ) -> Results:
+    for prompt in prompts:
+        if re.search("[\ud800-\udfff]", prompt):
+            raise InputError(f'the prompt "{prompt}" is not valid UTF-8. Check the terminal\'s encoding.')
     language_model = trained.language_model()
     model = trained.load(language_model.build(), device)
     for number, prompt in enumerate(prompts):

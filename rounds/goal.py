@@ -18,7 +18,7 @@ class Goal:
         direction, _, name = setting.partition(":")
         self.name, self._sign = name.strip(), 1 if direction.strip().lower() == "max" else -1
         self.without_gain = 0
-        self._leader: Evaluation | None = None
+        self.leader: Evaluation | None = None
 
     def why_unknown(self, evaluation: Evaluation) -> str:
         """Empty if the evaluation has this score."""
@@ -32,7 +32,7 @@ class Goal:
         return ours is not None and (theirs is None or self._sign * ours > self._sign * theirs)
 
     def add(self, evaluation: Evaluation) -> None:
-        if self.beats(evaluation, self._leader):
-            self._leader, self.without_gain = evaluation, 0
+        if self.beats(evaluation, self.leader):
+            self.leader, self.without_gain = evaluation, 0
         else:
             self.without_gain += 1

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from torch import nn
 
-from ..common.errors import ModelLost, RunError
+from ..common.errors import InputError, ModelLost, RunError
 from ..common.program import exit_on_signal
 from ..rounds.records import Evaluation, Summary
 from ..training.evaluation import evaluate
@@ -44,10 +44,15 @@ async def end_run(
                     await evaluator.finish()
                     await evaluator.close()  # its memory is needed here
                     summary.metrics = await run(_score, master, folder, model)
+        except InputError as error:
+            service.saved(
+                summary.rounds, folder.path, f"its model is saved in {folder.path.absolute()}, but {error}"
+            )
+            raise
         finally:
             summary.best = folder.scores.best
             await run(folder.save_summary, summary, suffix)
-        service.saved(summary, folder.path.absolute())
+        service.saved(summary.rounds, folder.path, summary.error or "")
         if not failure:
             exit_on_signal(0)  # all is saved, though the farewells may take some seconds more
             master.metrics.finished()

@@ -93,7 +93,9 @@ class RunFolder:
             totals = Totals.model_validate(state.values["totals"]) if state else Totals()
             with replacing(self.path / "task.json") as partial:
                 partial.write_text(json.dumps(findings_of(trainer.setup.task).facts, indent=2) + "\n")
-            self.scores = Scores(self.path, self.config.train, trainer.rounds_done)
+            self.scores = Scores(
+                self.path, self.config.train, trainer.rounds_done, trainer.model.frozen_ids()
+            )
         self.events = EventFile(self.path, trainer.rounds_done)
         if rounds.cut:
             log.warning("%d rounds after the checkpoint will run again", rounds.cut)

@@ -16,7 +16,6 @@ from ..common.text import duration, printable
 from ..common.threads import wait_for
 from ..proto import gradcode_pb2 as pb
 from ..proto.gradcode_pb2_grpc import MasterServicer
-from ..rounds.records import Summary
 from ..training.config import Config
 from ..transport.options import HELLO_TIMEOUT, MAX_NAME
 from .master import Master
@@ -81,10 +80,10 @@ class Service(MasterServicer):
             self.roster.changed.clear()
             await wait_for(self.roster.changed, end - loop.time())
 
-    def saved(self, summary: Summary, folder: Path) -> None:
+    def saved(self, rounds: int, folder: Path, error: str) -> None:
         """The run is over, and its files are written."""
         self._outcome = pb.Stopped(
-            round=summary.rounds, folder=printable(str(folder)), error=printable(summary.error or "")
+            round=rounds, folder=printable(str(folder.absolute())), error=printable(error)
         )
         self._ended.set()
 

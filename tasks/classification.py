@@ -26,6 +26,7 @@ EVALUATION_BATCH = 64
 SHAPE_FACTS = ("image_channels", "image_height", "image_width")
 # The defaults for a pretrained model. Networks with BatchNorm bear a higher rate than transformers do.
 BATCH_SIZE, EPOCHS, MIN_ROUNDS = 32, 3, 100
+BATCH_WITH_BATCH_NORM = 64  # each worker normalises over its own part
 RATE, RATE_WITH_BATCH_NORM, RATE_WITH_LORA = 1e-4, 1e-3, 1e-3
 
 
@@ -101,7 +102,8 @@ class Classification(CheckedTask):
         model = self.image_model
         if not isinstance(model, PretrainedImageModel):
             return {}
-        settings: dict[str, Any] = {"train.batch_size": BATCH_SIZE, "train.schedule": "cosine"}
+        batch = BATCH_WITH_BATCH_NORM if model.has_batch_norm else BATCH_SIZE
+        settings: dict[str, Any] = {"train.batch_size": batch, "train.schedule": "cosine"}
         if model.pretrained.revision:
             settings["task.revision"] = model.pretrained.revision
         if "train.optimizer" not in given:  # a rate for AdamW would not suit another
@@ -110,7 +112,7 @@ class Classification(CheckedTask):
                 "train.optimizer": "adamw",
                 "train.lr": RATE_WITH_LORA if model.keys.lora_rank else whole,
             }
-        few_images = EPOCHS * len(self.train) < MIN_ROUNDS * BATCH_SIZE
+        few_images = EPOCHS * len(self.train) < MIN_ROUNDS * batch
         settings |= {"train.rounds": MIN_ROUNDS} if few_images else {"train.epochs": EPOCHS}
         if len(self.val):
             settings["train.eval_every"] = MIN_ROUNDS // 4 if few_images else "epoch"

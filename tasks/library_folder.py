@@ -48,11 +48,29 @@ def _write_adapters(model: Any, folder: Path) -> None:
     had_card = card.exists()
     # Left to itself, peft asks the hub whether the embeddings were resized.
     trained = (name for name, parameter in model.named_parameters() if parameter.requires_grad)
+    may_differ = any("embed" in name for name in trained)
     model.save_pretrained(
-        folder, save_embedding_layers="auto" if any("embed" in n for n in trained) else False
+        folder, save_embedding_layers=_is_resized(model) or ("auto" if may_differ else False)
     )
     if not had_card:
         card.unlink(missing_ok=True)  # an empty form, with this machine's paths in it
+
+
+def _is_resized(model: Any) -> bool:
+    """Whether the vocabulary has another size than the base's config says, if that is on this machine."""
+    import transformers
+
+    adapters = model.active_peft_config
+    try:
+        base = transformers.AutoConfig.from_pretrained(
+            adapters.base_model_name_or_path,
+            revision=adapters.revision,
+            local_files_only=True,
+            trust_remote_code=False,
+        )
+        return bool(base.get_text_config().vocab_size != model.config.get_text_config().vocab_size)
+    except (OSError, ValueError, TypeError, AttributeError):
+        return False
 
 
 def _origin(loaded_from: str) -> tuple[str, str | None]:

@@ -1,9 +1,10 @@
 """LoRA with only transformers and peft, in a process that cannot import gradcode. Prints losses as JSON.
 
-    python plain_lora.py train MODEL DATA ROUNDS [SEED]   the validation loss before and after training
-    python plain_lora.py score EXPORT DATA                that of a folder with adapters or a whole model
+    python plain_lora.py train MODEL DATA ROUNDS [SEED [1]]   the validation loss before and after training
+    python plain_lora.py score EXPORT DATA                    that of a folder with adapters or a whole model
 
-DATA holds train.jsonl and validation.jsonl, of prompts and completions or of chats with one answer.
+DATA holds train.jsonl and validation.jsonl, of prompts and completions or of chats with one answer. The last
+1 draws the rows with replacement, as a run does, where a script would shuffle.
 """
 
 import json
@@ -43,7 +44,7 @@ def validation_loss(model, tokenizer, data):
         return model.eval()(**batch).loss.item()
 
 
-def train(name, data, rounds, seed=0):
+def train(name, data, rounds, seed=0, replacement=0):
     torch.manual_seed(seed)
     tokenizer = transformers.AutoTokenizer.from_pretrained(name)
     model = transformers.AutoModelForCausalLM.from_pretrained(name, dtype=torch.float32)
@@ -52,7 +53,7 @@ def train(name, data, rounds, seed=0):
     start = validation_loss(model, tokenizer, data)
 
     samples = read(data / "train.jsonl", tokenizer)
-    sampler = torch.utils.data.RandomSampler(samples, num_samples=rounds * BATCH)
+    sampler = torch.utils.data.RandomSampler(samples, bool(replacement), num_samples=rounds * BATCH)
     optimizer = torch.optim.AdamW([p for p in model.parameters() if p.requires_grad], lr=RATE)
     schedule = transformers.get_cosine_schedule_with_warmup(optimizer, 0, rounds)
     model.train()

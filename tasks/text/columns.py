@@ -3,6 +3,7 @@
 import itertools
 import json
 import math
+import re
 from collections.abc import Collection, Generator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ from typing import Any
 
 from ...common.errors import InputError
 from ...common.text import printable, suggestion
+from .decoding import chunks
 from .options import Form
 from .tables import CSV_SUFFIXES, Row, column_name, read_rows
 from .tokenizer import Message, Sample, Tokenizer
@@ -75,6 +77,23 @@ class Columns:
         answers = [index for index in range(first, len(messages)) if _is_learned(messages[index])]
         tools = _from_json(row.cells.get("tools"), "tools") or None
         return tokenizer.chat(messages, answers, tools)
+
+
+def refuse_misnamed_table(path: Path) -> None:
+    """Notepad adds .txt to a name, and Excel's "Unicode Text" is a table with that ending."""
+    try:
+        first = next(chunks(path, 1), "").strip()
+    except InputError:
+        return  # reading it as text will report that
+    try:
+        names, ending = list(dict(json.loads(first))), ".jsonl"
+    except (ValueError, TypeError, RecursionError):
+        names, ending = re.split("[\t,;]", first.replace('"', "")), ".csv"
+    if (len(names) > 1 or ending == ".jsonl") and _choose(list(map(column_name, names)), ()):
+        raise InputError(
+            f"{path} looks like a table, but is named as running text. Give it the ending {ending}, or set "
+            "task.column = false to train on it as it is."
+        )
 
 
 def table_rows(path: Path, wanted: Sequence[str]) -> closing[Generator[Row, None, None]]:

@@ -14,6 +14,7 @@ from ...common.fields import Count, Fraction
 from ..data import locate, readable_batches
 from ..findings import Findings
 from ..internal import CheckedTask
+from .columns import refuse_misnamed_table
 from .corpus import Windows, read_corpus
 from .files import DataFiles, find_files
 from .language_model import LanguageModel
@@ -70,6 +71,8 @@ class Text(CheckedTask):
         files = find_files(path, self.findings, fine_tuning=bool(pretrained))
         if column and not files.are_tables:
             raise InputError(f"task.column is for JSON, CSV or Parquet, and {files.train[0]} is plain text.")
+        if pretrained and column is None and not files.are_tables:
+            refuse_misnamed_table(files.train[0])
         wanted = [column] if isinstance(column, str) else column or []
         has_rows = files.are_tables and column is not False
         tables = Tables(files, wanted, self.findings) if has_rows else None  # before any download

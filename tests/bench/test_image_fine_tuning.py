@@ -14,7 +14,7 @@ BENCHMARK = Path(__file__).parents[2] / "bench/image_fine_tuning.py"
 @pytest.mark.timeout(900)
 def test_two_workers_learn_as_a_plain_script_does_and_the_export_scores_the_same(hub, data):
     hub("timm/resnet18.a1_in1k")
-    short = ["--train=600", "--val=400", "--rounds=40"]
+    short = ["--train=600", "--val=400", "--rounds=25"]
     command = [sys.executable, BENCHMARK, data("fashion-mnist"), *short]
     result = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
     accuracy = result["two workers"]["accuracy"]

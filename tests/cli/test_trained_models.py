@@ -4,12 +4,15 @@ import json
 import shutil
 import subprocess
 import sys
+import types
 from pathlib import Path
 
 import pytest
 import torch
 from made_up import class_folders, coco_root
 from PIL import Image
+from safetensors.torch import load_file, save_file
+from tiny_language_models import save_model
 from torch import nn
 from toys import Regression
 
@@ -198,3 +201,52 @@ def test_help_and_version_need_no_torch():
     )
     out = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     assert out.startswith("gradcode ") and "--merge" in out and Path("first/task.py").exists()
+
+
+class Adapted(Regression):
+    """A user's own LoRA task, on the model in the folder "base"."""
+
+    def __init__(self, also="nothing", more_tokens=0):
+        super().__init__()
+        self.also, self.more_tokens = also, more_tokens
+
+    def model(self):
+        import peft
+        import transformers
+
+        base = transformers.AutoModelForCausalLM.from_pretrained("base")
+        if self.more_tokens:
+            base.resize_token_embeddings(base.config.vocab_size + self.more_tokens, mean_resizing=False)
+        model = peft.get_peft_model(base, peft.LoraConfig(target_modules="all-linear", task_type="CAUSAL_LM"))
+        for name, parameter in model.named_parameters():
+            parameter.requires_grad |= self.also in name
+        return model
+
+
+@pytest.fixture
+def adapted(monkeypatch):
+    monkeypatch.setitem(sys.modules, "adapted", types.SimpleNamespace(Adapted=Adapted, __file__=__file__))
+    save_model(Path("base"))
+    return lambda **options: finished_run("adapted:Adapted", **options)
+
+
+@pytest.mark.parametrize("cause", ["trained norms", "another base"])
+def test_adapters_that_would_not_give_the_runs_model_are_refused(adapted, capsys, cause):
+    run, _, model = adapted(also="norm") if cause == "trained norms" else adapted()
+    if cause == "another base":
+        weights = load_file("base/model.safetensors")
+        save_file({name: tensor + 0.01 for name, tensor in weights.items()}, "base/other", {"format": "pt"})
+        Path("base/other").replace("base/model.safetensors")
+    with pytest.raises(InputError, match=r"differs from the base model's.*--merge"):
+        export_command(run, Path("out"))
+    export_command(run, Path("out"), merge=True)
+    tokens = torch.tensor([[1, 2, 3]])
+    whole = opened(capsys.readouterr().out)
+    torch.testing.assert_close(whole(tokens).logits, model(tokens).logits, atol=1e-4, rtol=0)
+
+
+def test_adapters_take_a_resized_embedding_along(adapted):
+    run, _, model = adapted(more_tokens=3)
+    export_command(run, Path("out"))
+    saved = load_file("out/adapter_model.safetensors").values()
+    assert any(torch.equal(tensor, model.get_input_embeddings().weight) for tensor in saved)

@@ -3,6 +3,7 @@
 import json
 import shutil
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -161,6 +162,37 @@ def test_a_best_model_after_the_checkpoint_survives_a_kill_and_worse_ones(tmp_pa
     score(run, 2)
     assert run.folder.scores.out_of_patience
     assert_equal(loaded(Odd(), tmp_path, best=True), best)
+
+
+def scored_run(path, losses):
+    """It is killed after these evaluations. Returns the model of the first."""
+    run, models = Run(Odd(), path, "train.keep_best=min:loss"), []
+    for loss in losses:
+        run.local.round()
+        trainer = run.local.trainer
+        scores = Evaluation(round=trainer.rounds_done, seconds=0, metrics={"loss": loss})
+        run.folder.add_evaluation(scores, partial(run.folder.partial_model, trainer))
+        models.append(trainer.export().state_dict())
+    return run, models[0]
+
+
+@pytest.mark.parametrize(("goal", "best", "warns"), [("min:los", None, False), ("max:loss", 1, True)])
+def test_a_resume_with_another_goal_counts_anew(tmp_path, caplog, goal, best, warns):
+    run, _ = scored_run(tmp_path, [1, 4, 3, 2])
+    run.save()
+    run.close()
+    scores = Run(Odd(), tmp_path, f"train.keep_best={goal}", "train.patience=1").folder.scores
+    assert (scores.best and scores.best.round, scores.out_of_patience) == (best, False)
+    assert ("round 2 scored best so far" in caplog.text) == warns
+
+
+def test_the_best_model_of_an_attempt_without_a_checkpoint_is_not_lost(tmp_path):
+    run, best = scored_run(tmp_path, [1, 2])
+    run.close()
+    Run(Odd(), tmp_path).close()
+    assert_equal(loaded(Odd(), tmp_path, best=True), best)
+    assert Run(Odd(), tmp_path, "train.seed=1", "train.keep_best=min:loss").folder.scores.best is None
+    assert (tmp_path / "best-earlier.safetensors").exists()
 
 
 def test_a_resume_keeps_the_revision_that_the_run_began_with(tmp_path):

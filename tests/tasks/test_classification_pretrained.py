@@ -226,7 +226,7 @@ def test_defaults_come_only_with_a_pretrained_model_and_yield_to_the_user(root, 
     assert completed().model_fields_set == set()
     resnet, vit = (f"task.pretrained={save(kind, tmp_path / kind)}" for kind in ("timm-resnet", "vit"))
     train = completed(resnet)
-    assert (train.optimizer, train.lr, train.batch_size, train.rounds) == ("adamw", 1e-3, 32, 100)
+    assert (train.optimizer, train.lr, train.batch_size, train.rounds) == ("adamw", 1e-3, 64, 100)
     assert (completed(vit).lr, completed(vit, "train.optimizer=sgd").rate) == (1e-4, 0.05)
     assert completed(vit, "train.epochs=2", "train.batch_size=4").rounds == 6  # of 11 images
 

@@ -282,3 +282,11 @@ def test_running_text_is_the_same_when_it_is_read_in_many_chunks(tmp_path, cache
     (tmp_path / "a.txt").write_bytes(text.encode() + b"\n\xe9")
     with pytest.raises(InputError, match="line 42 is not valid utf-8, at column 1"):
         load(tmp_path / "a.txt").findings.raise_errors()
+
+
+@pytest.mark.parametrize(("content", "ending"), [(JSON_LINES, "jsonl"), (as_csv("\t"), "csv")])
+def test_a_table_that_is_named_as_text_is_not_fine_tuned_on_unasked(tmp_path, llama, content, ending):
+    (tmp_path / "rows.txt").write_text(content, "utf-16")
+    with pytest.raises(InputError, match=f"looks like a table.*ending .{ending}"):
+        load(tmp_path / "rows.txt", pretrained=llama)
+    assert "form" not in load(tmp_path / "rows.txt", pretrained=llama, context=8, column=False).findings.facts
