@@ -137,7 +137,8 @@ def choose_loads(machines: Machines, options: Options, current: Loads | None) ->
 
     best = min(choices, key=preference)
     if current and best.is_like(current) and best.lag == 0:  # p is best known for the loads in use
-        close = np.allclose(best.batches, current.batches, rtol=0.1, atol=1)
+        spare_sample = machines.per_sample <= max(0.1 * best.seconds, MIN_GAIN_SECONDS)
+        close = (abs(best.batches - current.batches) <= 0.1 * current.batches + spare_sample).all()
         if close and np.allclose([*best.bits, best.down_bits], [*current.bits, current.down_bits], rtol=0.35):
             return current
     return best

@@ -214,3 +214,15 @@ def test_the_division_ends_as_soon_as_a_brute_force_search_does(seed):
     batches, (seconds,) = divide(128, per_sample, fixed)
     assert batches.sum() == pytest.approx(128)
     assert best - per_sample.max() <= seconds <= best
+
+
+def test_one_sample_too_many_is_moved_where_it_is_much_of_a_round():
+    """As in fine-tuning, where a batch is eight long samples."""
+    scheduler, rng, batches = new_scheduler("train.batch_size=8"), np.random.default_rng(0), {}
+    for number in range(1, 121):
+        machines = {"a": Machine(0.5), "b": Machine(0.85 if number <= 40 else 0.5)}
+        plan = plan_for(scheduler, number, machines, 100.0, 0.001, step_seconds=0.005)
+        for name, work in plan.assignments.items():
+            scheduler.observe(name, machines[name].respond(rng, work))
+        batches[number] = [work.batch for work in plan.assignments.values()]
+    assert (batches[40], batches[120]) == ([5, 3], [4, 4])
