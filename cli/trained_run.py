@@ -54,7 +54,8 @@ class TrainedRun:
         before = _checksums(model)
         self.stored.load_into(model)
         self.changed = [name for name, value in _checksums(model).items() if value != before.get(name)]
-        print(printable(f"using {self.stored.source} of {self.folder}"), file=sys.stderr)
+        if not self.stored.is_final:
+            print(printable(f"using {self.stored.source} of {self.folder}"), file=sys.stderr)
         return model.to(device).eval()
 
     def image_model(self) -> "ImageModel":

@@ -27,6 +27,7 @@ class StoredModel:
     round: int  # 0 also for a final model whose summary is lost
     source: str  # what it is, for the user
     _load: Callable[[nn.Module], None]
+    is_final: bool = False
 
     def load_into(self, model: nn.Module) -> None:
         with _explained(f"{self.source} in {self.run} does not load into the task's model"):
@@ -84,7 +85,7 @@ def _newest(run: Path) -> StoredModel:
             "rounds, or with `gc-master stop`."
         )
     source = f"the final model (round {finished})" if finished else "the final model"
-    return StoredModel(run, finished, source, lambda model: load_weights(model, run / FINAL))
+    return StoredModel(run, finished, source, lambda model: load_weights(model, run / FINAL), is_final=True)
 
 
 def _finished_round(run: Path) -> int:

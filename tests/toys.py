@@ -91,7 +91,7 @@ class Based(Regression):
 
 
 class Drifting(Task):
-    """One weight that rises by the rate each round. Its score is best where the weight is `peak`."""
+    """One weight that rises by the rate each round. It scores best at `peak`, and not at all without one."""
 
     def __init__(self, peak=1.0):
         self.peak = peak
@@ -108,6 +108,8 @@ class Drifting(Task):
         return -model(batch).mean()
 
     def evaluate(self, model):
+        if self.peak is False:
+            raise KeyError("no scores")
         while os.path.exists(os.environ.get("HOLD_FILE", "no hold")):
             time.sleep(0.02)
         return {"weight": model.weight.item(), "distance": abs(model.weight.item() - self.peak)}

@@ -107,3 +107,12 @@ def test_stop_ends_the_run_well_and_a_resume_goes_on(cluster):
     master, worker = cluster.pair(*STEADY, f"train.rounds={summary['rounds'] + 5}", task=TASK)
     assert (master.wait(), worker.wait(), master.summary()["ended_by"]) == (0, 0, None)
     assert master.summary()["steps"] == summary["steps"] + 5
+
+
+def test_stop_says_that_the_model_is_saved_if_only_its_scores_fail(cluster):
+    master, _ = cluster.pair(*STEADY, FOR_EVER, "task.peak=false", task=TASK)
+    master.next_with("a")
+    stop = cluster.run("gc-master", "stop", "--master", master.address)
+    assert (stop.wait(), master.wait()) == (1, 2)
+    stop.says(r"its model is saved in .*run, but the task's evaluate\(\) failed: KeyError")
+    assert weight(master.run_dir) > 0
