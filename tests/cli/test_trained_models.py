@@ -90,18 +90,17 @@ def test_each_stored_model_scores_as_it_did_in_the_run(capsys):
     lines = (STORED_RUN / "evaluations.jsonl").read_text().splitlines()
     scores = {record["round"]: record["metrics"] for record in map(json.loads, lines)}
     first = min((STORED_RUN / "checkpoints").iterdir())
-    rounds = set()
-    for path, best, words in [
-        (STORED_RUN, False, "final"),
-        (STORED_RUN, True, "best"),
-        (first, False, "checkpoint"),
+    for path, best, number, words in [
+        (STORED_RUN, False, 8, ""),
+        (STORED_RUN, True, 6, "using the best model (round 6)"),
+        (first, False, 8, "using the checkpoint of round 8"),
     ]:
         evaluate_command(path, as_json=True, best=best)
         out, err = capsys.readouterr()
-        number = int(err.partition("round ")[2].split()[0].rstrip(")"))
-        assert f"using the {words}" in err and json.loads(out) == pytest.approx(scores[number])
-        rounds.add(number)
-    assert len(rounds) > 1
+        assert (err.partition(f" of {STORED_RUN}")[0], json.loads(out)) == (
+            words,
+            pytest.approx(scores[number]),
+        )
     with pytest.raises(InputError, match="is not one"):
         predict_command(STORED_RUN, ["x"])
 
