@@ -3,13 +3,10 @@
 import logging
 from pathlib import Path
 
-import torch
-
-from ..common.cores import usable_cores
 from ..common.text import duration
 from ..launch.workers import LocalWorker, serve_with_workers
 from ..training.config import Config
-from ..training.setup import check_device
+from ..training.setup import check_device, threads_each
 from . import display
 
 log = logging.getLogger(__name__)
@@ -31,6 +28,5 @@ async def demo(
     shown = ", ".join(map(duration, times))
     log.info("the workers sleep to emulate devices that would take %s for a whole batch", shown)
     check_device(device)
-    threads = max(1, min(torch.get_num_threads(), usable_cores()) // count)
-    workers = [LocalWorker(device, threads, seconds) for seconds in times]
+    workers = [LocalWorker(device, threads_each(count), seconds) for seconds in times]
     await serve_with_workers(config, workers, display, run_dir=run_dir, metrics_listen=metrics_listen)

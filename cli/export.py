@@ -17,6 +17,8 @@ from .trained_run import Best, Run, TrainedRun
 if TYPE_CHECKING:
     from torch import nn
 
+    from ..tasks import Task
+
 
 def export_command(
     run: Run,
@@ -41,31 +43,42 @@ def export_command(
 
 def _write(trained: TrainedRun, folder: Path, out: Path, *, merge: bool) -> str:
     """Returns the Python that opens the folder, once it is `out`."""
-    from ..tasks.exporting import opening_line
+    from ..tasks.exporting import export_model, opening_line
     from ..tasks.state_file import write_state
 
     line = None
     if trained.task_name == "classification":
         image_model = trained.image_model()
-        model = trained.load(image_model.build())
+        model, changed = _load(trained, image_model.build())
         image_model.export(model, folder, merge=merge)
         line = image_model.opening_line(out, merge=merge)
     elif trained.task_name == "text":
         language_model = trained.language_model()
-        model = trained.load(language_model.build())
+        model, changed = _load(trained, language_model.build())
         language_model.export(model, folder, merge=merge)
     elif trained.task_name == "coco":
-        model = trained.load(trained.detector())
+        model, changed = _load(trained, trained.detector())
         write_state(model, folder)
         description = {key: trained.facts[key] for key in ("detector", "classes", "category_ids")}
         (folder / "task.json").write_text(json.dumps(description, indent=2) + "\n")
     else:
-        model = _write_own(trained, folder, merge=merge)
-    _refuse_partial_adapters(trained, model, folder)
+        task, new = _own_model(trained)
+        model, changed = _load(trained, new)
+        export_model(task, model, folder, merge=merge)
+    _refuse_partial_adapters(model, changed, folder)
     return line or opening_line(model, folder, out)
 
 
-def _refuse_partial_adapters(trained: TrainedRun, model: "nn.Module", folder: Path) -> None:
+def _load(trained: TrainedRun, model: "nn.Module") -> tuple["nn.Module", list[str]]:
+    """With the names of the parameters in which the stored model differs from this new one."""
+    from ..training.watch import Kind, changes, values_of
+
+    before = values_of(dict(model.named_parameters()), Kind.PARAMETER)
+    after = values_of(dict(trained.load(model).named_parameters()), Kind.PARAMETER)
+    return model, [change.name for change in changes(before, after)]
+
+
+def _refuse_partial_adapters(model: "nn.Module", changed: list[str], folder: Path) -> None:
     """Adapters are opened on top of their base, so they must hold all that differs from it."""
     from safetensors.torch import load_file
 
@@ -74,7 +87,7 @@ def _refuse_partial_adapters(trained: TrainedRun, model: "nn.Module", folder: Pa
     if not (file := folder / "adapter_model.safetensors").exists():
         return
     saved = set(map(content_id, load_file(file).values()))
-    for name in trained.changed:
+    for name in changed:
         replaced = ".original_module." in name  # by a trained copy, so it is never used
         if not replaced and content_id(model.get_parameter(name)) not in saved:
             raise InputError(
@@ -83,8 +96,7 @@ def _refuse_partial_adapters(trained: TrainedRun, model: "nn.Module", folder: Pa
             )
 
 
-def _write_own(trained: TrainedRun, folder: Path, *, merge: bool) -> "nn.Module":
-    from ..tasks.exporting import export_model
+def _own_model(trained: TrainedRun) -> tuple["Task", "nn.Module"]:
     from ..tasks.internal import InternalTask
     from ..training.completion import load_run
     from ..training.setup import new_model, set_up
@@ -92,5 +104,4 @@ def _write_own(trained: TrainedRun, folder: Path, *, merge: bool) -> "nn.Module"
     task, config = load_run(trained.config)
     # An adapter must hear of the run's length before it builds a model.
     model = set_up(task, config).model if isinstance(task, InternalTask) else new_model(task, config)
-    export_model(task, trained.load(model), folder, merge=merge)
-    return model
+    return task, model

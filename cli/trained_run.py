@@ -20,12 +20,6 @@ Run = Annotated[Path, Argument(metavar="RUN", help="A run folder, finished or no
 Best = Annotated[bool, Option("--best", help="Use the model that train.keep_best kept, not the newest.")]
 
 
-def _checksums(model: "nn.Module") -> dict[str, int]:
-    from ..training.watch import checksum
-
-    return {name: int(checksum(parameter.detach())) for name, parameter in model.named_parameters()}
-
-
 class TrainedRun:
     """The parts of a run folder that its model is rebuilt from. A built-in task's model needs no data."""
 
@@ -40,7 +34,6 @@ class TrainedRun:
         self.folder = self.stored.run
         self.config = as_begun(self.folder, load_config(self.folder / "config.json", overrides or []))
         self.task_name = self.config.task.name.strip().lower()
-        self.changed: list[str] = []  # the parameters in which the stored model differs from a new one
         self.facts_file = self.folder / "task.json"
         self.facts: dict[str, Any] = read_json(self.facts_file) if self.facts_file.exists() else {}
         if not isinstance(self.facts, dict):
@@ -51,9 +44,7 @@ class TrainedRun:
         from ..training.setup import check_device
 
         check_device(device)
-        before = _checksums(model)
         self.stored.load_into(model)
-        self.changed = [name for name, value in _checksums(model).items() if value != before.get(name)]
         if not self.stored.is_final:
             print(printable(f"using {self.stored.source} of {self.folder}"), file=sys.stderr)
         return model.to(device).eval()

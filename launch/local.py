@@ -12,7 +12,6 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
-from ..common.cores import usable_cores
 from ..common.errors import InputError, RunError
 from .children import POLL_SECONDS, Child, end_child, how_it_ended, start_child
 from .failures import ChildTraceback, Failure
@@ -63,9 +62,8 @@ def train(
         RunError: The run failed.
         KeyboardInterrupt: Once the master has written a checkpoint.
     """
-    import torch
-
     from ..tasks.loading import find_task
+    from ..training.setup import threads_each
     from .given_task import name_task
     from .settings import write_config
 
@@ -79,7 +77,7 @@ def train(
             "folder": str(folder.path),
             "run_dir": str(path) if path else None,
             "devices": each_device,
-            "threads": max(1, min(torch.get_num_threads(), usable_cores()) // len(each_device)),
+            "threads": threads_each(len(each_device)),
         }
         master = start_child("master_process", "master", arguments, environment=environment, capture=True)
         _wait(master, folder)

@@ -55,15 +55,12 @@ def load_result(run_dir: Path) -> Result:
     """Build the task's model as the master did, and give it the run's weights."""
     from ..rounds.records import Summary
     from ..server.stored_model import find_model
-    from ..tasks.internal import InternalTask
     from ..training.completion import load_run
     from ..training.config_file import load_config
-    from ..training.setup import new_model
+    from ..training.setup import new_model, tell_length
 
     task, config = load_run(load_config(run_dir / "config.json"))
-    if isinstance(task, InternalTask):
-        whole = config.train.batch_size
-        task.set_length(config.train.rounds, len(task.dataset()) if whole == "full" else whole)
+    tell_length(task, config)
     model = new_model(task, config)
     find_model(run_dir).load_into(model)
     summary = Summary.model_validate_json((run_dir / "summary.json").read_bytes())

@@ -44,7 +44,7 @@ class PartialModel:
 
     @classmethod
     def read(cls, path: Path) -> Self:
-        return cls(load_file(path), json.loads(_metadata(path)[IDS_KEY]))
+        return cls(load_file(path), frozen_ids_in(path))
 
     def write(self, path: Path, evaluation: Evaluation | None = None) -> None:
         metadata = {IDS_KEY: json.dumps(self.frozen_ids)}
@@ -83,6 +83,10 @@ def _check_shape(name: str, stored: torch.Tensor, own: torch.Tensor) -> None:
             f'"{name}" has the shape {list(stored.shape)} in the run, '
             f"and {list(own.shape)} in the task's model."
         )
+
+
+def frozen_ids_in(path: Path) -> dict[str, str]:
+    return dict(json.loads(_metadata(path)[IDS_KEY]))
 
 
 def evaluation_in(path: Path) -> Evaluation:

@@ -12,7 +12,7 @@ from ..common.files import numbered, replacing
 from ..rounds.goal import Goal
 from ..rounds.records import Evaluation
 from ..training.config import TrainConfig
-from .partial_model import PartialModel, evaluation_in
+from .partial_model import PartialModel, evaluation_in, frozen_ids_in
 from .round_log import RoundLog
 from .stored_model import BEST
 
@@ -48,7 +48,7 @@ class Scores:
     def _set_aside_if_on_another_base(self, frozen_ids: Mapping[str, str]) -> None:
         """For the best model of an attempt that reached no checkpoint."""
         with suppress(*UNREADABLE):
-            if not PartialModel.read(self._best_path).frozen_ids.items() <= frozen_ids.items():
+            if not frozen_ids_in(self._best_path).items() <= frozen_ids.items():
                 names = (self._best_path.with_stem(stem) for stem in numbered("best-earlier"))
                 aside = self._best_path.rename(next(name for name in names if not name.exists()))
                 log.warning("the frozen weights have changed, so the best model so far is now %s", aside)

@@ -62,10 +62,8 @@ class Sender:
             elif isinstance(message, SendSnapshot):
                 async with master.snapshots.borrow(urgent=message.urgent) as snapshot:
                     if worker.lacks_frozen is None:
-                        snapshot, worker.lacks_frozen = (
-                            replace(snapshot, frozen=await master.frozen.packed()),
-                            [],
-                        )
+                        snapshot = replace(snapshot, frozen=await master.frozen.packed())
+                        worker.lacks_frozen = []
                     await self._transfer([snapshot])
             elif not await self._send_small():
                 await wait_for(

@@ -38,10 +38,15 @@ class Setup:
         return 0.0 if plain else 0.5
 
 
+def threads_each(processes: int) -> int:
+    """For so many processes that share what this one may use."""
+    return max(1, min(torch.get_num_threads(), usable_cores()) // processes)
+
+
 def set_threads(wanted: int | None = None) -> None:
     """What the user asks for, by flag or by OMP_NUM_THREADS; or else no more than this process may use."""
     if wanted or "OMP_NUM_THREADS" not in os.environ:
-        torch.set_num_threads(wanted or min(torch.get_num_threads(), usable_cores()))
+        torch.set_num_threads(wanted or threads_each(processes=1))
     use_threads(torch.get_num_threads())
 
 
@@ -115,11 +120,16 @@ def new_dataset(task: Task, config: Config) -> Any:
     return dataset
 
 
-def set_up(task: Task, config: Config, device: str = "cpu") -> Setup:
-    findings_of(task).raise_errors()
+def tell_length(task: Task, config: Config) -> None:
+    """Call this before the task builds a model."""
     if isinstance(task, InternalTask):
         whole = config.train.batch_size
         task.set_length(config.train.rounds, len(task.dataset()) if whole == "full" else whole)
+
+
+def set_up(task: Task, config: Config, device: str = "cpu") -> Setup:
+    findings_of(task).raise_errors()
+    tell_length(task, config)
     model, in_eval_mode = model_to_train(task, config, device)
     layout = Layout(model)
     dataset = new_dataset(task, config)
