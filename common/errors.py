@@ -9,6 +9,10 @@ class Unsupported(InputError):
     """The task does something that a cluster cannot reproduce. Going on would give a wrong model."""
 
 
+class Shareable(InputError):
+    """An error whose words may leave a site that keeps its data: they name no sample and no file."""
+
+
 class RunError(RuntimeError):
     """The input was fine, but the work cannot go on. The exit code is 1."""
 

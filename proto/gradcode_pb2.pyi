@@ -33,6 +33,7 @@ class FromWorker(_message.Message):
     GAVE_UP_FIELD_NUMBER: _builtins.int
     PONG_FIELD_NUMBER: _builtins.int
     UNREADABLE_FIELD_NUMBER: _builtins.int
+    REPORT_FIELD_NUMBER: _builtins.int
     CLOCK_FIELD_NUMBER: _builtins.int
     received: _builtins.int
     """bytes of Update.data and FrozenChunk.data so far; a message without a body is a prompt receipt"""
@@ -52,6 +53,8 @@ class FromWorker(_message.Message):
     def pong(self) -> Global___Ping: ...
     @_builtins.property
     def unreadable(self) -> Global___Unreadable: ...
+    @_builtins.property
+    def report(self) -> Global___Report: ...
     def __init__(
         self,
         *,
@@ -63,13 +66,14 @@ class FromWorker(_message.Message):
         gave_up: Global___GaveUp | None = ...,
         pong: Global___Ping | None = ...,
         unreadable: Global___Unreadable | None = ...,
+        report: Global___Report | None = ...,
         clock: _builtins.float = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["applied", b"applied", "body", b"body", "gave_up", b"gave_up", "hello", b"hello", "pong", b"pong", "ready", b"ready", "unreadable", b"unreadable", "upload", b"upload"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["applied", b"applied", "body", b"body", "gave_up", b"gave_up", "hello", b"hello", "pong", b"pong", "ready", b"ready", "report", b"report", "unreadable", b"unreadable", "upload", b"upload"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["applied", b"applied", "body", b"body", "clock", b"clock", "gave_up", b"gave_up", "hello", b"hello", "pong", b"pong", "ready", b"ready", "received", b"received", "unreadable", b"unreadable", "upload", b"upload"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["applied", b"applied", "body", b"body", "clock", b"clock", "gave_up", b"gave_up", "hello", b"hello", "pong", b"pong", "ready", b"ready", "received", b"received", "report", b"report", "unreadable", b"unreadable", "upload", b"upload"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_body: _TypeAlias = _typing.Literal["hello", "ready", "applied", "upload", "gave_up", "pong", "unreadable"]  # noqa: Y015
+    _WhichOneofReturnType_body: _TypeAlias = _typing.Literal["hello", "ready", "applied", "upload", "gave_up", "pong", "unreadable", "report"]  # noqa: Y015
     _WhichOneofArgType_body: _TypeAlias = _typing.Literal["body", b"body"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_body) -> _WhichOneofReturnType_body | None: ...
 
@@ -86,6 +90,7 @@ class FromMaster(_message.Message):
     FINISH_FIELD_NUMBER: _builtins.int
     PING_FIELD_NUMBER: _builtins.int
     FROZEN_FIELD_NUMBER: _builtins.int
+    SURVEY_FIELD_NUMBER: _builtins.int
     received: _builtins.int
     """bytes of Upload.data so far"""
     @_builtins.property
@@ -100,6 +105,8 @@ class FromMaster(_message.Message):
     def ping(self) -> Global___Ping: ...
     @_builtins.property
     def frozen(self) -> Global___FrozenChunk: ...
+    @_builtins.property
+    def survey(self) -> Global___Survey: ...
     def __init__(
         self,
         *,
@@ -110,12 +117,13 @@ class FromMaster(_message.Message):
         finish: Global___Finish | None = ...,
         ping: Global___Ping | None = ...,
         frozen: Global___FrozenChunk | None = ...,
+        survey: Global___Survey | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["assignment", b"assignment", "body", b"body", "finish", b"finish", "frozen", b"frozen", "ping", b"ping", "update", b"update", "welcome", b"welcome"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["assignment", b"assignment", "body", b"body", "finish", b"finish", "frozen", b"frozen", "ping", b"ping", "survey", b"survey", "update", b"update", "welcome", b"welcome"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["assignment", b"assignment", "body", b"body", "finish", b"finish", "frozen", b"frozen", "ping", b"ping", "received", b"received", "update", b"update", "welcome", b"welcome"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["assignment", b"assignment", "body", b"body", "finish", b"finish", "frozen", b"frozen", "ping", b"ping", "received", b"received", "survey", b"survey", "update", b"update", "welcome", b"welcome"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_body: _TypeAlias = _typing.Literal["welcome", "update", "assignment", "finish", "ping", "frozen"]  # noqa: Y015
+    _WhichOneofReturnType_body: _TypeAlias = _typing.Literal["welcome", "update", "assignment", "finish", "ping", "frozen", "survey"]  # noqa: Y015
     _WhichOneofArgType_body: _TypeAlias = _typing.Literal["body", b"body"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_body) -> _WhichOneofReturnType_body | None: ...
 
@@ -129,12 +137,15 @@ class Hello(_message.Message):
     NAME_FIELD_NUMBER: _builtins.int
     INSTANCE_FIELD_NUMBER: _builtins.int
     OVERLAPS_FIELD_NUMBER: _builtins.int
+    HOLDS_SHARDS_FIELD_NUMBER: _builtins.int
     protocol: _builtins.int
     name: _builtins.str
     instance: _builtins.str
     """random for each process: tells a reconnection from a second worker of one name"""
     overlaps: _builtins.bool
     """it understands overlapped work"""
+    holds_shards: _builtins.bool
+    """it understands local data"""
     def __init__(
         self,
         *,
@@ -142,14 +153,67 @@ class Hello(_message.Message):
         name: _builtins.str = ...,
         instance: _builtins.str = ...,
         overlaps: _builtins.bool = ...,
+        holds_shards: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["instance", b"instance", "name", b"name", "overlaps", b"overlaps", "protocol", b"protocol"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["holds_shards", b"holds_shards", "instance", b"instance", "name", b"name", "overlaps", b"overlaps", "protocol", b"protocol"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Hello: _TypeAlias = Hello  # noqa: Y015
+
+@_typing.final
+class Survey(_message.Message):
+    """With local data, a master asks this before it can build its task, and so before Welcome."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CONFIG_FIELD_NUMBER: _builtins.int
+    TRIAL_FIELD_NUMBER: _builtins.int
+    config: _builtins.str
+    """JSON"""
+    trial: _builtins.bool
+    """try the task on some batches, rather than count the shards"""
+    def __init__(
+        self,
+        *,
+        config: _builtins.str = ...,
+        trial: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["config", b"config", "trial", b"trial"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Survey: _TypeAlias = Survey  # noqa: Y015
+
+@_typing.final
+class Report(_message.Message):
+    """The answer to a Survey, or to an Update that is to be scored."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CONTENT_FIELD_NUMBER: _builtins.int
+    ERROR_FIELD_NUMBER: _builtins.int
+    content: _builtins.str
+    """JSON"""
+    error: _builtins.str
+    """or why there is none"""
+    def __init__(
+        self,
+        *,
+        content: _builtins.str = ...,
+        error: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["content", b"content", "error", b"error"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Report: _TypeAlias = Report  # noqa: Y015
 
 @_typing.final
 class Welcome(_message.Message):
@@ -304,6 +368,7 @@ class Update(_message.Message):
         CHECKSUM_FIELD_NUMBER: _builtins.int
         STEP_ENERGY_FIELD_NUMBER: _builtins.int
         SETTLED_FIELD_NUMBER: _builtins.int
+        SCORE_ON_FIELD_NUMBER: _builtins.int
         version: _builtins.int
         """that round's number"""
         snapshot: _builtins.bool
@@ -316,6 +381,10 @@ class Update(_message.Message):
         """this worker's overlapped uploads up to this serial have counted, or never will"""
         @_builtins.property
         def sizes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
+        @_builtins.property
+        def score_on(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+            """the values are no update: evaluate them on these of the worker's shards"""
+
         def __init__(
             self,
             *,
@@ -325,10 +394,11 @@ class Update(_message.Message):
             checksum: _builtins.int = ...,
             step_energy: _builtins.float = ...,
             settled: _builtins.int = ...,
+            score_on: _abc.Iterable[_builtins.int] | None = ...,
         ) -> None: ...
         _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
         def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-        _ClearFieldArgType: _TypeAlias = _typing.Literal["checksum", b"checksum", "settled", b"settled", "sizes", b"sizes", "snapshot", b"snapshot", "step_energy", b"step_energy", "version", b"version"]  # noqa: Y015
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["checksum", b"checksum", "score_on", b"score_on", "settled", b"settled", "sizes", b"sizes", "snapshot", b"snapshot", "step_energy", b"step_energy", "version", b"version"]  # noqa: Y015
         def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
         def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -410,7 +480,9 @@ class Assignment(_message.Message):
     in a later round. Any other assignment replaces all that the worker holds.
     """
     @_builtins.property
-    def partitions(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
+    def partitions(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """with local data, places in the worker's own list of shards"""
+
     @_builtins.property
     def weights(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
     def __init__(
@@ -726,6 +798,43 @@ class RunStatus(_message.Message):
         @_typing.overload
         def WhichOneof(self, oneof_group: _WhichOneofArgType__p) -> _WhichOneofReturnType__p | None: ...
 
+    @_typing.final
+    class Shard(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        NAME_FIELD_NUMBER: _builtins.int
+        SAMPLES_FIELD_NUMBER: _builtins.int
+        DUE_FIELD_NUMBER: _builtins.int
+        ACHIEVED_FIELD_NUMBER: _builtins.int
+        HOLDERS_FIELD_NUMBER: _builtins.int
+        MISSING_FIELD_NUMBER: _builtins.int
+        name: _builtins.str
+        samples: _builtins.int
+        due: _builtins.float
+        """its part of all samples"""
+        achieved: _builtins.float
+        """its part of the weight in all steps so far"""
+        missing: _builtins.bool
+        @_builtins.property
+        def holders(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+            """those that are here or, if it is missing, that last held it"""
+
+        def __init__(
+            self,
+            *,
+            name: _builtins.str = ...,
+            samples: _builtins.int = ...,
+            due: _builtins.float = ...,
+            achieved: _builtins.float = ...,
+            holders: _abc.Iterable[_builtins.str] | None = ...,
+            missing: _builtins.bool = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["achieved", b"achieved", "due", b"due", "holders", b"holders", "missing", b"missing", "name", b"name", "samples", b"samples"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     STATE_FIELD_NUMBER: _builtins.int
     ROUND_FIELD_NUMBER: _builtins.int
     ROUNDS_FIELD_NUMBER: _builtins.int
@@ -736,6 +845,7 @@ class RunStatus(_message.Message):
     SPEEDUP_FIELD_NUMBER: _builtins.int
     SAMPLES_PER_SECOND_FIELD_NUMBER: _builtins.int
     SECONDS_LEFT_FIELD_NUMBER: _builtins.int
+    SHARDS_FIELD_NUMBER: _builtins.int
     state: _builtins.str
     round: _builtins.int
     """how many have ended"""
@@ -752,6 +862,10 @@ class RunStatus(_message.Message):
     def workers(self) -> _containers.RepeatedCompositeFieldContainer[Global___RunStatus.Worker]:
         """with the last few that left"""
 
+    @_builtins.property
+    def shards(self) -> _containers.RepeatedCompositeFieldContainer[Global___RunStatus.Shard]:
+        """with local data"""
+
     def __init__(
         self,
         *,
@@ -765,10 +879,11 @@ class RunStatus(_message.Message):
         speedup: _builtins.float | None = ...,
         samples_per_second: _builtins.float | None = ...,
         seconds_left: _builtins.float | None = ...,
+        shards: _abc.Iterable[Global___RunStatus.Shard] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_deadline", b"_deadline", "_loss", b"_loss", "_samples_per_second", b"_samples_per_second", "_seconds_left", b"_seconds_left", "_speedup", b"_speedup", "deadline", b"deadline", "loss", b"loss", "samples_per_second", b"samples_per_second", "seconds_left", b"seconds_left", "speedup", b"speedup"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_deadline", b"_deadline", "_loss", b"_loss", "_samples_per_second", b"_samples_per_second", "_seconds_left", b"_seconds_left", "_speedup", b"_speedup", "deadline", b"deadline", "loss", b"loss", "min_workers", b"min_workers", "round", b"round", "rounds", b"rounds", "samples_per_second", b"samples_per_second", "seconds_left", b"seconds_left", "speedup", b"speedup", "state", b"state", "workers", b"workers"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_deadline", b"_deadline", "_loss", b"_loss", "_samples_per_second", b"_samples_per_second", "_seconds_left", b"_seconds_left", "_speedup", b"_speedup", "deadline", b"deadline", "loss", b"loss", "min_workers", b"min_workers", "round", b"round", "rounds", b"rounds", "samples_per_second", b"samples_per_second", "seconds_left", b"seconds_left", "shards", b"shards", "speedup", b"speedup", "state", b"state", "workers", b"workers"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__deadline: _TypeAlias = _typing.Literal["deadline"]  # noqa: Y015
     _WhichOneofArgType__deadline: _TypeAlias = _typing.Literal["_deadline", b"_deadline"]  # noqa: Y015

@@ -75,6 +75,7 @@ class RoundRecord(Traffic):
     alone_seconds: Time = 0.0  # that the fastest device would have taken for the samples that counted
     other_answers: list[Answer] = []  # to earlier rounds and to trial work, since the line before
     alpha: dict[str, dict[int, float]] | None = None  # by worker and partition; only in some rounds
+    shards: dict[str, float] = {}  # with local data: each shard's weight in the step, and 0 for a missing one
 
 
 def _phases(response: Response) -> dict[str, float]:
@@ -184,6 +185,19 @@ class Evaluation(BaseModel):
     round: int
     seconds: float  # of training, up to that round
     metrics: dict[str, float | None]
+    shard_metrics: dict[str, dict[str, float | None]] = {}  # by shard, where the holders evaluate
+
+
+class ShardTotals(BaseModel):
+    """A shard of local data, and the weight that it has had."""
+
+    samples: int
+    due: float = 0.0  # its part of all samples
+    achieved: float = 0.0  # its part of the weight in all steps
+    weight: float = 0.0  # the sum over all steps
+    missing_rounds: int = 0  # that ran without a holder of it
+    holders: dict[str, str] = {}  # the newest worker's name for each copy, by a digest of where that lies
+    earlier_names: list[str] = []  # from before its content changed
 
 
 class WorkerTotals(BaseModel):
@@ -219,6 +233,7 @@ class Totals(Traffic):
     round_seconds: float = 0.0  # of a recent round
     round_samples: float = 0.0  # likewise
     workers: dict[str, WorkerTotals] = {}
+    shards: dict[str, ShardTotals] = {}  # by name; a shard's place here is its partition in `alpha`
 
     @property
     def samples_per_second(self) -> float | None:
@@ -271,6 +286,7 @@ class Summary(Totals):
 
     parameters: int
     metrics: dict[str, float | None]
+    shard_metrics: dict[str, dict[str, float | None]] = {}
     error: str | None  # why the run failed
     ended_by: Ending | None = None  # if it ended well before its last round
     best: Evaluation | None = None

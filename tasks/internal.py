@@ -1,12 +1,27 @@
 """The bases of the tasks that gradcode itself defines."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from typing import Any
 
 from .data import Augmented, Unreadable
 from .findings import Findings
 from .task import Task
+
+
+@dataclass(frozen=True)
+class Role:
+    """What a built-in task is built for, where the data stays at its sites.
+
+    Its constructor takes this as `role`. At a site, `root` is one shard. On the master it is None or holds
+    validation data, and no training data in it is read.
+    """
+
+    holds_shard: bool
+    agreed: Mapping[str, Any] | None = None  # from `CheckedTask.agree`; None while the sites are surveyed
+    samples: int = 0  # in all the shards that were surveyed
+    validation_samples: int = 0  # likewise
 
 
 class InternalTask(Task):
@@ -36,6 +51,19 @@ class CheckedTask(InternalTask):
 
     def dataset(self) -> Any:
         return self.train
+
+    def survey(self) -> dict[str, Any]:
+        """What the master must know of this shard to build the model, as JSON. It leaves the site."""
+        return {}
+
+    @classmethod
+    def agree(cls, options: Mapping[str, Any], surveys: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
+        """On the master: what all must build alike, as JSON, from the [task] table and the shards' surveys.
+
+        A survey's key names its shard and worker, for messages. A shard that does not fit the result is
+        refused later, when its own constructor raises Shareable.
+        """
+        return {}
 
     def read_everything(self) -> None:
         """Open every image file, and note those that cannot be used. Other data is in memory already."""

@@ -14,12 +14,13 @@ from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
 
-from ..common.errors import InputError, RunError, describe
+from ..common.errors import InputError, RunError, Shareable, describe
 from ..common.text import suggestion
 from .adapters.patches import passive_trainers
 from .adapters.script import Script, script_class
 from .adapters.seeding import import_seeded
 from .arguments import command_line
+from .internal import Role
 from .task import Task
 
 BUILT_IN = {
@@ -119,18 +120,41 @@ def _checked(key: str, value: object, annotation: Any) -> object:
         raise InputError(f"task.{key} is {json.dumps(value, ensure_ascii=False)}: {wanted}.") from None
 
 
-def load_task(name: str, options: Mapping[str, Any]) -> Task:
+def _check_takes_shards(
+    name: str, task_class: type[Task], parameters: Mapping[str, inspect.Parameter]
+) -> None:
+    if issubclass(task_class, Script):
+        raise Shareable(
+            f'the task "{name}" is a script, which builds its model and its data together, and with '
+            'cluster.data = "local" the master has no data. Write it as a subclass of gradcode.tasks.Task.'
+        )
+    if "root" not in parameters and not any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
+        raise Shareable(
+            f'the task "{name}" takes no `root`, through which cluster.data = "local" gives it a shard.'
+        )
+
+
+def load_task(name: str, options: Mapping[str, Any], role: Role | None = None) -> Task:
+    """With a `role`, the data is local. A master that has none then gives None as a required `root`."""
     task_class = find_task(name)
-    parameters = inspect.signature(task_class).parameters
+    parameters = dict(inspect.signature(task_class).parameters)
+    given_here: dict[str, Any] = {}
+    if is_built_in(name) and parameters.pop("role", None):
+        given_here["role"] = role
+    if role:
+        _check_takes_shards(name, task_class, parameters)
+        root = parameters.get("root")
+        if "root" not in options and root and root.default is root.empty:
+            given_here["root"] = None
     if not any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
         for key in sorted(options.keys() - parameters.keys()):
             raise InputError(f'unknown key "task.{key}" for the task "{name}". {suggestion(key, parameters)}')
     for key, parameter in parameters.items():
         variadic = parameter.kind in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL)
-        if key not in options and not variadic and parameter.default is parameter.empty:
+        if key not in {*options, *given_here} and not variadic and parameter.default is parameter.empty:
             raise InputError(f'the task "{name}" needs the key "task.{key}".')
     if is_built_in(name):
         options = {key: _checked(key, value, parameters[key].annotation) for key, value in options.items()}
     step = "building it" if issubclass(task_class, Script) else "its constructor"
     with users_code(f'task "{name}": {step}'):
-        return task_class(**options)
+        return task_class(**options, **given_here)

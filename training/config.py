@@ -24,6 +24,7 @@ CODEC, CODEC_PATTERN = "one of " + ", ".join(map(json.dumps, codecs.NAMES)), f"^
 GOAL_PATTERN = r"(?i)^\s*(max|min)\s*:\s*\S"
 
 Scheme = Literal["adaptive", "optimal", "osgc", "sgc", "od", "erasurehead", "bgc", "mean", "ignore"]
+LOCAL_SCHEMES = ("adaptive", "optimal", "mean")  # the others deal the data out themselves
 Bits = Annotated[Positive | Literal["auto"], Word]
 
 
@@ -122,8 +123,10 @@ class CodingConfig(Section):
 
 
 class ClusterConfig(Section):
-    """The [cluster] table: how many workers, and how long to wait for them."""
+    """The [cluster] table: where the data is, how many workers, and how long to wait for them."""
 
+    data: Annotated[Literal["shared", "local"], Word] = "shared"
+    missing_shard: Annotated[Literal["wait", "continue"], Word] = "wait"
     min_workers: Count = Field(default=1, description=COUNT)
     max_workers: Count = Field(default=4096, description=COUNT)
     join_timeout: Seconds = Field(default=3600, description=SECONDS)
@@ -140,6 +143,15 @@ class ClusterConfig(Section):
     wait_timeout: Annotated[Seconds | None, Off] = Field(default=None, description=f'"off" or {SECONDS}')
 
 
+class SurveyConfig(Section):
+    """The [survey] table, which no user writes: what the first sites said of their local data."""
+
+    samples: Whole = Field(default=0, description=WHOLE)  # in all their shards; 0 until they are asked
+    validation_samples: Whole = Field(default=0, description=WHOLE)
+    agreed: dict[str, Any] = Field(default={}, description="a table")  # by a built-in task, as its classes
+    rules: dict[str, str] = Field(default={}, description="a table")  # for merging buffers
+
+
 class Config(Section):
     """All settings of a run."""
 
@@ -147,6 +159,7 @@ class Config(Section):
     train: TrainConfig = TrainConfig()
     coding: CodingConfig = CodingConfig()
     cluster: ClusterConfig = ClusterConfig()
+    survey: SurveyConfig = SurveyConfig()
 
     @model_validator(mode="after")
     def _check_consistent(self) -> Self:
@@ -176,6 +189,13 @@ class Config(Section):
         if self.may_overlap and self._needs_lockstep():
             setting = self._needs_lockstep()[0]
             raise ValueError(f"train.max_lag is {train.max_lag}, and {setting} works only without lag.")
+        if self.local and coding.scheme not in LOCAL_SCHEMES:
+            raise ValueError(
+                f'coding.scheme "{coding.scheme}" needs every worker to hold all the data, and cluster.data '
+                f'is "local". Choose one of {", ".join(map(json.dumps, LOCAL_SCHEMES))}.'
+            )
+        if self.local and coding.partitions:
+            raise ValueError('coding.partitions cuts shared data. With cluster.data = "local", remove it.')
         if cluster.min_workers > cluster.max_workers:
             raise ValueError(f"cluster.min_workers ({cluster.min_workers}) is more than cluster.max_workers.")
         limited = "max_deadline" in cluster.model_fields_set
@@ -197,7 +217,13 @@ class Config(Section):
         return self.model_dump_json(exclude_unset=True)
 
     @property
+    def local(self) -> bool:
+        return self.cluster.data == "local"
+
+    @property
     def may_overlap(self) -> bool:
+        if self.local:  # a round that the first uploads fill would weigh the shards by their sites' speeds
+            return False
         if self.train.max_lag != "auto":
             return self.train.max_lag > 0
         return self.cluster.deadline == "auto" and not self._needs_lockstep()
@@ -213,5 +239,9 @@ class Config(Section):
 
     def for_workers(self) -> str:
         """As JSON, without the keys that only the master reads and that an older worker would refuse."""
-        masters = {"train": {"max_lag", "epochs", "keep_best", "patience"}, "cluster": {"compare_gradients"}}
+        masters: dict[str, Any] = {
+            "train": {"max_lag", "epochs", "keep_best", "patience"},
+            "cluster": {"compare_gradients", "missing_shard", *([] if self.local else ["data"])},
+            "survey": {"rules"} if self.local else True,
+        }
         return self.model_dump_json(exclude_unset=True, exclude=masters)
