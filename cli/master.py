@@ -19,6 +19,7 @@ from .plan import plan_command
 from .predict import predict_command
 from .report import report_command
 from .simulate import simulate_command
+from .split import split_command
 from .status import status_command
 from .stop import stop_command
 
@@ -124,6 +125,7 @@ def demo(
 
 app.command("init")(init_command)
 app.command("check")(check_command)
+app.command("split")(split_command)
 app.command("export")(export_command)
 app.command("evaluate")(evaluate_command)
 app.command("predict")(predict_command)
