@@ -6,7 +6,7 @@ import re
 import unicodedata
 import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -53,14 +53,14 @@ def split_named(name: str) -> str:
     return next((word for word in words if word in ("train", *VALIDATION_NAMES)), "")
 
 
-def locate_root(written: str, advice: str = "") -> Path:
+def locate_root(written: str, advice: str = "", passes: Callable[[Path], bool] = lambda _: True) -> Path:
     """A folder, past any that hold nothing but one folder, as unpacking an archive leaves them."""
     root = locate(written, "root")
     if not root.is_dir():
         raise InputError(f"task.root {written} must be a folder{advice}.")
     for _ in range(3):
         inside = entries(root)
-        if len(inside) != 1 or not inside[0].is_dir() or split_named(inside[0].name):
+        if len(inside) != 1 or not inside[0].is_dir() or split_named(inside[0].name) or not passes(inside[0]):
             break
         root = inside[0]
     return root
@@ -85,10 +85,14 @@ def walk(folder: Path, above: frozenset[str] = frozenset()) -> Iterator[Path]:
             yield from walk(path, above | {real}) if path.is_dir() else [path]
 
 
-def hold_out(names: Sequence[str], fraction: float) -> tuple[list[int], list[int]]:
-    """Training and validation indices. They depend on the names alone, not on the seed or the machine."""
+def hold_out(names: Sequence[str], fraction: float, fewest: int = 1) -> tuple[list[int], list[int]]:
+    """Training and validation indices. They depend on the names alone, not on the seed or the machine.
+
+    At least `fewest` are held out, or none where that would leave nothing to train on.
+    """
     order = sorted(range(len(names)), key=lambda i: zlib.crc32(canonical(names[i]).encode(errors="replace")))
-    count = min(max(round(fraction * len(names)), 1 if fraction > 0 else 0), len(names) - 1)
+    count = min(max(round(fraction * len(names)), fewest if fraction > 0 else 0), len(names) - 1)
+    count = count if count >= fewest else 0
     return sorted(order[count:]), sorted(order[:count])
 
 

@@ -9,6 +9,7 @@ from typing import Literal
 from ..common.errors import InputError
 from .data import locate_root, walk
 from .findings import Findings
+from .idx import is_idx
 from .images import SUFFIXES
 from .labelled_images import folder_splits
 
@@ -31,15 +32,15 @@ def examine(path: Path) -> tuple[Kind, Path | None]:
         files = list(itertools.islice(walk(path), MAX_FILES_SEEN)) if path.is_dir() else [path]
         pictures = [file for file in files if file.suffix.lower() in SUFFIXES]
         texts = [file for file in files if file.suffix.lower() in TEXT_SUFFIXES]
-        is_idx = any(re.search(r"idx\d[-_.]ubyte", file.name.lower()) for file in files)
+        has_idx = any(map(is_idx, files))
         is_coco = any(map(_is_coco, [file for file in texts if file.suffix.lower() == ".json"][:100]))
     except OSError as error:
         raise InputError(f"{error.filename or path} cannot be read: {error.strerror}.") from None
-    if not path.is_dir() and (pictures or is_idx or is_coco):
+    if not path.is_dir() and (pictures or has_idx or is_coco):
         raise InputError(
             f"--data {path} is one file of an image data set. Name the folder that holds it all."
         )
-    if is_idx:
+    if has_idx:
         return "idx", None
     if is_coco and pictures:
         return "coco", pictures[0]

@@ -70,6 +70,11 @@ def find_idx(root: Path, split: str) -> ImageTensors | None:
     return ImageTensors(pixels[:, None], ids.long())
 
 
+def is_idx(path: Path) -> bool:
+    """By its name."""
+    return bool(re.search(r"idx\d[-_.]ubyte", path.name.lower()))
+
+
 def _find_one(root: Path, pattern: str) -> Path | None:
     found = {
         path.name.lower().removesuffix(".gz"): path

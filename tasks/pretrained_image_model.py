@@ -11,7 +11,7 @@ from PIL import Image
 from safetensors import safe_open
 from torch import nn
 
-from ..common.errors import InputError, describe, is_out_of_memory
+from ..common.errors import InputError, Shareable, describe, is_out_of_memory
 from .hub import Pretrained
 from .image_model import ImageModel, ModelKeys
 from .lora import add_lora
@@ -74,6 +74,22 @@ class PretrainedImageModel(ImageModel):
             )
         if self.keys.image_size or self.keys.lora_rank:
             self._try_changes(wide[None])
+
+    def prepared_picture(self) -> list[float]:
+        """What `prepare` makes of a fixed picture: the shape, then the means of 4×4 areas of each channel."""
+        with self.explained("cannot prepare a picture"):
+            sample = self.prepare(Image.radial_gradient("L").resize((320, 240)).convert("RGB")).float()
+        means = nn.functional.adaptive_avg_pool2d(sample, 4).flatten().tolist()
+        return [*sample.shape, *(round(mean, 4) for mean in means)]
+
+    def check_prepares(self, masters: list[float]) -> None:
+        """Compare with the master's `prepared_picture`, allowing for how versions of a library round."""
+        ours = self.prepared_picture()
+        if len(ours) != len(masters) or math.dist(ours, masters) > 0.01 * math.hypot(*masters[3:]):
+            raise Shareable(
+                "this site's copy of task.pretrained scales or crops pictures otherwise than the master's. "
+                "Give it the master's config.json and preprocessor_config.json."
+            )
 
     def _try_changes(self, images: torch.Tensor) -> None:
         """Only running a model tells whether it takes another size, or adapters in place of its layers."""
