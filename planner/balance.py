@@ -36,7 +36,7 @@ def balance(
     while len(pending):
         i, j = workers[pending], shards[pending]
         count, labels = connected_components(_graph(i, k + j, np.ones(len(i)), k + m), directed=False)
-        groups[i] = _lowest_of_each(i, labels[i], count)
+        groups[i] = groups.max() + 1 + labels[i]
         present = np.bincount(np.concatenate([i, k + j]), minlength=k + m) > 0
 
         # Where all of a group hold all of its shards, each shard is split as the whole is.
@@ -55,13 +55,6 @@ def balance(
         pending = pending[is_cut & (overloaded[i] == overloaded[k + j])]
     totals = np.bincount(shards, parts)
     return parts / totals[shards], groups
-
-
-def _lowest_of_each(workers: IntArray, labels: IntArray, count: int) -> IntArray:
-    """For each entry, the lowest worker with its label, which no other group of any level can have."""
-    lowest = np.full(count, workers[-1])
-    np.minimum.at(lowest, labels, workers)
-    return lowest[labels]
 
 
 def _only(values: FloatArray, places: IntArray) -> FloatArray:
@@ -85,13 +78,13 @@ def _capacities(labels: IntArray, utilities: FloatArray, due: FloatArray) -> tup
     utilities = np.where(UNITS * fractions(utilities, of_worker) < 1, 0.0, utilities)
     exact = fractions(utilities, of_worker) * np.bincount(of_shard, supply, len(labels))[of_worker]
     order = np.argsort(of_worker, kind="stable")
-    room = np.empty(len(order), dtype=np.int64)
-    room[order] = np.diff(np.round(np.cumsum(exact[order])), prepend=0)
-    return supply.astype(np.int64), room
+    rest, room = np.modf(exact)
+    room[order] += np.diff(np.round(np.cumsum(rest[order])), prepend=0)
+    return supply.astype(np.int64), room.astype(np.int64)
 
 
 def _flow_and_cut(i: IntArray, j: IntArray, supply: IntArray, room: IntArray) -> tuple[IntArray, BoolArray]:
-    """A maximum flow from shards j to workers i, and the workers, then shards, that what is left can reach."""
+    """A maximum flow from shards j to workers i, and which workers, then shards, the rest can reach."""
     k, m = len(room), len(supply)
     source, sink = k + m, k + m + 1
     takers, givers = np.flatnonzero(room), np.flatnonzero(supply)

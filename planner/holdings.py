@@ -11,11 +11,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
-from .allocation import ALLOCATORS, equal
+from .allocation import ALLOCATORS, equal, lagrangian
 from .balance import balance
 from .code import FloatArray, IntArray, error_bound
 
-MAX_STEPS = 4
+MAX_PASSES = 4  # of the search for bits, each with both estimates
+MANY_WORKERS = 100  # above this the search makes one proposal, by the quickest good allocator
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,31 +79,40 @@ def rough_variance(holdings: Holdings, costs: FloatArray) -> tuple[FloatArray, F
 def allocate_bits(holdings: Holdings, costs: FloatArray, spare: int, allocator: str = "dp") -> IntArray:
     """Each worker's bits above the codec's fewest, summing to `spare`, for the least Σ c_i share_i².
 
-    Entry (i, r) of the (k, W) `costs` is worker i's cost with r such bits. The result is never worse than even
-    bits. It is the allocator's own where all hold all, and exact with "dp" there and where no two hold the
-    same. Elsewhere it is a local search: choose bits for the present groups, then groups for those bits.
+    Entry (i, r) of the (k, W) `costs` is worker i's cost with r such bits. Where all hold all, this is the
+    allocator's own answer. Elsewhere it is a search from even bits: the allocator proposes bits from an
+    estimate of the variance, and they are kept if the best shares for them do better. With "dp", and up to
+    `MANY_WORKERS`, that is exact where no two hold the same.
+
+    >>> allocate_bits(Holdings.of([[0], [1]], [1, 9]), np.array([[4.0, 2.0, 1.0]] * 2), 2)
+    array([0, 2])
     """
-    allocate = ALLOCATORS[allocator]
+    workers, shards = holdings.held.shape
+    if holdings.held.nnz == workers * shards:
+        return ALLOCATORS[allocator](1 / costs, spare)
+    many = workers > MANY_WORKERS
+    allocate = lagrangian if many and allocator in ("dp", "fast") else ALLOCATORS[allocator]
     best = _Trial.of(holdings, costs, equal(1 / costs, spare))
-    for _ in range(MAX_STEPS):
-        extra = allocate(best.gains(costs), spare)
-        if np.array_equal(extra, best.extra):
+    estimates = [_changing_alone, _at_fixed_prices] * MAX_PASSES
+    tried, failures = {best.extra.tobytes()}, 0
+    for estimate in estimates[:1] if many else estimates:
+        extra = allocate(-estimate(best, holdings, costs), spare)
+        trial = best if extra.tobytes() in tried else _Trial.of(holdings, costs, extra)
+        tried.add(extra.tobytes())
+        best, failures = (trial, 0) if trial.variance < best.variance else (best, failures + 1)
+        if failures == 2:
             break
-        trial = _Trial.of(holdings, costs, extra)
-        if trial.variance >= best.variance:
-            break
-        best = trial
     return best.extra
 
 
 @dataclass(frozen=True, eq=False)
 class _Trial:
-    """One choice of bits, with the best shares for it. Every array is (k,)."""
+    """One choice of bits, with what the best shares make of it. Workers that never answer are left out."""
 
-    extra: IntArray
-    utilities: FloatArray
-    shares: FloatArray  # 0 for a worker that never answers, whom no bits can help
-    groups: IntArray
+    extra: IntArray  # (k,)
+    utilities: FloatArray  # (k, 1), each worker's own
+    group_utility: FloatArray  # (k, 1), U of each worker's group
+    group_weight: FloatArray  # (k, 1), its W
     variance: float
 
     @classmethod
@@ -110,14 +120,29 @@ class _Trial:
         chosen = costs[np.arange(len(costs)), extra]
         workers, _, weights, groups = _solve(holdings, chosen)
         shares = np.where(np.isfinite(chosen), np.bincount(workers, weights, len(costs)), 0.0)
-        return cls(extra, 1 / chosen, shares, groups, error_bound(chosen, shares))
+        sums = [np.bincount(groups, each)[groups, None] for each in (1 / chosen, shares)]
+        utility, weight = np.array(sums, dtype=np.float64)
+        return cls(extra, 1 / chosen[:, None], utility, weight, error_bound(chosen, shares))
 
-    def gains(self, costs: FloatArray) -> FloatArray:
-        """(k, W): minus the variance W² / U of each worker's group, if that worker alone changed its bits."""
-        weight = np.bincount(self.groups, self.shares)[self.groups]
-        if len(np.unique(self.groups[weight > 0])) == 1:  # then only U matters, and it is a plain sum
-            return (weight > 0)[:, None] / costs
-        others = np.bincount(self.groups, self.utilities)[self.groups] - self.utilities
-        total = others[:, None] + 1 / costs
-        gains: FloatArray = np.divide(-(weight**2)[:, None], total, out=np.zeros_like(total), where=total > 0)
-        return gains
+
+def _changing_alone(trial: _Trial, holdings: Holdings, costs: FloatArray) -> FloatArray:
+    """(k, W): the variance W² / U of each worker's group, if only that worker's bits changed."""
+    return _ratio(trial.group_weight**2, trial.group_utility - trial.utilities + 1 / costs)
+
+
+def _at_fixed_prices(trial: _Trial, holdings: Holdings, costs: FloatArray) -> FloatArray:
+    """(k, W): each worker's c s² − 2 λ s, at its best share s, while its group's price λ = W / U stands.
+
+    The share is at least the weight of what it holds alone, and at most that of all it holds.
+    """
+    held, due = holdings.held, holdings.due
+    least, most = held @ (due * (np.bincount(held.indices) == 1)), held @ due
+    price = _ratio(trial.group_weight, trial.group_utility)
+    share = np.clip(price / costs, least[:, None], most[:, None])
+    return _ratio(share**2, 1 / costs) - 2 * price * share
+
+
+def _ratio(above: FloatArray, below: FloatArray) -> FloatArray:
+    """0 where `below` is, which is for a worker that never answers."""
+    ratio: FloatArray = np.divide(above, below, out=np.zeros_like(below), where=below > 0)
+    return ratio

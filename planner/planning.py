@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral, Real
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +13,9 @@ from . import code
 from .allocation import ALLOCATORS
 from .code import FloatArray, IntArray, PlanError
 from .sparsity import sparse_intervals
+
+if TYPE_CHECKING:
+    from .holdings import Holdings
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,6 +108,47 @@ def plan(
     )
 
 
+def plan_holdings(
+    p: ArrayLike,
+    total_bits: int,
+    holdings: "Holdings",
+    *,
+    variance: Callable[[float], float],
+    widths: range,
+    eta: float | str = 1.0,
+    allocator: str = "dp",
+    noise: ArrayLike = 0.0,
+) -> Plan:
+    """As `plan`, where each worker holds only some shards, which take the place of the partitions.
+
+    A column of α sums to its shard's due, so the decoder estimates the mean gradient of the pooled data.
+    """
+    from .holdings import allocate_bits, cover  # here, so that a worker need not load SciPy
+
+    p = _checked_p(p)
+    noise = _checked_noise(noise, len(p))
+    _check_budget(total_bits, len(p), widths)
+    _check_allocator(allocator)
+
+    eta = resolve_eta(eta, p, total_bits / len(p), variance)
+    phi = _variances(variance, widths)  # (W,)
+    choices = code.costs(p[:, None], eta * phi, noise[:, None])  # (k, W)
+    extra = allocate_bits(holdings, choices, int(total_bits) - len(p) * widths[0], allocator)
+    costs = choices[np.arange(len(p)), extra]
+    alpha = cover(holdings, costs).toarray()
+    return Plan(
+        p=p,
+        bits=widths[0] + extra,
+        shares=alpha.sum(axis=1),
+        alpha=alpha,
+        costs=costs,
+        utility=float(np.sum(1 / costs)),
+        eta=eta,
+        phi=phi[extra],
+        noise=noise,
+    )
+
+
 def allocate(
     p: ArrayLike,
     total_bits: int,
@@ -121,8 +166,7 @@ def allocate(
     """
     p = _checked_p(p)
     _check_budget(total_bits, len(p), widths)
-    if allocator not in ALLOCATORS:
-        raise PlanError(f'unknown allocator "{allocator}". Choose one of {", ".join(ALLOCATORS)}.')
+    _check_allocator(allocator)
     phi = _checked_eta(eta) * _variances(variance, widths)  # (W,)
     utilities = 1 / code.costs(p[:, None], phi, _checked_noise(noise, len(p))[:, None])  # (k, W)
     return widths[0] + ALLOCATORS[allocator](utilities, int(total_bits) - len(p) * widths[0])
@@ -143,6 +187,11 @@ def resolve_eta(
         return _checked_eta(eta)
     phi = variance(mean_bits)
     return float(_checked_p(p).mean() / phi) if phi > 0 else 1.0
+
+
+def _check_allocator(allocator: str) -> None:
+    if allocator not in ALLOCATORS:
+        raise PlanError(f'unknown allocator "{allocator}". Choose one of {", ".join(ALLOCATORS)}.')
 
 
 def _checked_eta(eta: float | str) -> float:

@@ -88,6 +88,52 @@ def test_bad_input_raises_a_plan_error(option, message):
         run(f"{EXAMPLE} {option}")
 
 
+SITES = "--p 0.5,0.5,0.2 --total-bits 96 --codec none"
+
+
+def test_holdings_bound_the_shares():
+    """The third worker is the best, but holds only a tenth. The others level their shares through shard 2."""
+    arguments = f"{SITES} --shard-sizes 300,600,100 --holdings 1+2,2+3,3"
+    plan = run_json(arguments)
+    assert_allclose(plan["alpha"], [[0.3, 0.15, 0], [0, 0.45, 0], [0, 0, 0.1]], atol=1e-8)
+    assert_allclose(plan["decoding"], [0.9, 0.9, 0.125])
+    assert (plan["due"], plan["holdings"]) == ([0.3, 0.6, 0.1], [[1, 2], [2, 3], [3]])
+    lines = [" ".join(line.split()) for line in run(arguments).splitlines()]
+    assert lines[2:4] == ["1 0.5 32 1 45% 100% of 1, 25% of 2", "2 0.5 32 1 45% 75% of 2"]
+    assert lines[-1].startswith("error bound 0.4075 ")
+
+
+def test_without_holdings_each_worker_has_its_own_shard():
+    assert_allclose(run_json(f"{SITES} --shard-sizes 3,6,1")["shares"], [0.3, 0.6, 0.1])
+
+
+def test_a_shard_whose_holders_never_answer_is_named():
+    arguments = "--p 0.1,1 --total-bits 6 --shard-sizes 5,5 --holdings 1,1+2"
+    assert "no holder of shard 2 ever answers" in run(arguments)
+    assert run_json(arguments)["error_bound"] is None
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("", "give either --partitions"),
+        ("--holdings 1,2,3", "give either"),
+        ("--partitions 3 --shard-sizes 1,2,3", "give either"),
+        ("--shard-sizes 1,0,3", "--shard-sizes must"),
+        ("--shard-sizes 1,2.5,3", "--shard-sizes must"),
+        ("--shard-sizes 1,2", "Say who holds what"),
+        ("--shard-sizes 1,2 --holdings 1,2", "one entry a worker"),
+        ("--shard-sizes 1,2 --holdings 1,3,2", "worker 2 '3'. It needs shards from 1 to 2"),
+        ("--shard-sizes 1,2 --holdings 1,2,", "worker 3 ''"),
+        ("--shard-sizes 1,2 --holdings 1,1,1", "no worker holds shard 2"),
+        ("--shard-sizes 1,2,3 --allocator best", "one of dp, fast"),
+    ],
+)
+def test_bad_holdings_raise_a_plan_error(options, message):
+    with pytest.raises(PlanError, match=message):
+        run(f"{SITES} {options}")
+
+
 def test_help_needs_no_numpy_and_planning_no_torch():
     script = (
         "import sys; from gradcode.cli.plan import plan_command;"
