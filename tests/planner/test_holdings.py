@@ -1,5 +1,7 @@
 """Shares and bits over holdings, against a convex solver, duality, brute force and Theorem 1."""
 
+import doctest
+import inspect
 import itertools
 from functools import partial
 
@@ -60,9 +62,14 @@ def duality_gap(holdings, costs, alpha):
     Any prices μ_j give the lower bound 2 Σ μ_j w_j − Σ_i (the highest μ that i holds)² / c_i.
     """
     shares = alpha.sum(axis=1)
-    prices = np.where(alpha > 0, (costs * shares)[:, None], 0).max(axis=0)
+    prices = (costs * shares) @ alpha / holdings.due
     highest = (holdings.held.toarray() * prices).max(axis=1)
     return 1 - (2 * prices @ holdings.due - np.sum(highest**2 / costs)) / (costs @ shares**2)
+
+
+def test_examples():
+    failed, attempted = doctest.testmod(inspect.getmodule(cover))
+    assert attempted and not failed
 
 
 def test_shares_agree_with_a_convex_solver():
@@ -82,7 +89,7 @@ def test_the_optimality_conditions_hold(workers, shards, decades):
         rng = np.random.default_rng(seed)
         holdings = random_holdings(rng, workers, shards, copies=5, even=seed % 2)
         costs = 10 ** rng.uniform(*decades, workers)
-        assert abs(duality_gap(holdings, costs, checked_cover(holdings, costs))) < 1e-5
+        assert abs(duality_gap(holdings, costs, checked_cover(holdings, costs))) < 1e-6
 
 
 def test_equal_workers_and_shards_leave_no_slivers():
