@@ -31,6 +31,7 @@ from .sites import (
     is_evaluated,
     is_master,
     is_site,
+    require_some_data,
     same_in_all,
 )
 from .weights import download_weights, load_matching, read_weights
@@ -103,7 +104,8 @@ class Classification(CheckedTask):
         if images.in_memory and sort:
             self.train = self.train.subset(self.train.labels.argsort(stable=True))
         side = image_size or (224 if large else 32)
-        shape = tuple((agreed or self._survey)["idx_shape"] or (3, side, side))
+        channels, height, width = (agreed or self._survey)["idx_shape"] or (3, side, side)
+        shape = channels, height, width
 
         self.image_model: ImageModel
         facts: dict[str, Any]
@@ -111,7 +113,7 @@ class Classification(CheckedTask):
             self.findings.raise_errors()  # before a download
             self.image_model = found = _pretrained_model(keys, self.classes, pretrained, self.root)
             found.check_trainable()
-            if is_site(role) and agreed:
+            if agreed:
                 found.check_prepares(agreed["prepared_picture"])
             facts = {"pretrained": found.pretrained.source}
         else:
@@ -134,6 +136,7 @@ class Classification(CheckedTask):
     def agree(cls, options: Mapping[str, Any], surveys: Surveys) -> dict[str, Any]:
         listed = listed_classes(options.get("classes"))
         root, val = _read_images(options.get("root"), listed, Role(holds_shard=False), Findings())
+        require_some_data(bool(val), surveys)
         # Beside validation data, a shard of another kind is refused alone, and the run goes on.
         deciding = {MASTERS_DATA: _describe(val)} if val else surveys
         agreed = {

@@ -87,8 +87,8 @@ class PretrainedImageModel(ImageModel):
         ours = self.prepared_picture()
         if len(ours) != len(masters) or math.dist(ours, masters) > 0.01 * math.hypot(*masters[3:]):
             raise Shareable(
-                "this site's copy of task.pretrained scales or crops pictures otherwise than the master's. "
-                "Give it the master's config.json and preprocessor_config.json."
+                "this copy of task.pretrained scales or crops pictures otherwise than the run's. "
+                "Give it the config.json and preprocessor_config.json that the master began with."
             )
 
     def _try_changes(self, images: torch.Tensor) -> None:

@@ -1,5 +1,6 @@
 """What the built-in tasks have in common where the data stays at its sites."""
 
+import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -42,6 +43,15 @@ def is_evaluated(role: Role | None, own_validation_samples: int) -> bool:
     return bool(own_validation_samples or (role and role.validation_samples))
 
 
+def require_some_data(master_validates: bool, surveys: Surveys) -> None:
+    """`gc-master check` agrees without any site, to read the master's own data."""
+    if not master_validates and not surveys:
+        raise InputError(
+            "task.root holds only training data, which the master does not read. To check it as a shard, "
+            "name it with --set task.root=SHARD."
+        )
+
+
 def same_in_all(surveys: Surveys, key: str, way_out: str) -> Any:
     """The value that every survey gives for `key`. It is a phrase that follows "holds"."""
     (first, value), *others = sorted((name, survey[key]) for name, survey in surveys.items())
@@ -51,6 +61,15 @@ def same_in_all(surveys: Surveys, key: str, way_out: str) -> Any:
     return value
 
 
+def inside(root: Path | None, written: str | None) -> Path | None:
+    """What a key's path names in this folder, if anything. One config serves the master and every site."""
+    if root is None or not written:
+        return None
+    paths = (root / Path(form).expanduser() for form in (written, written.replace("\\", "/")))
+    top = os.path.abspath(root)
+    return next((p for p in paths if p.exists() and Path(os.path.abspath(p)).is_relative_to(top)), None)
+
+
 def note_training_only(root: Path, findings: Findings) -> None:
     advice = 'The sites evaluate instead. To have the master do it, give it a part named "val".'
     findings.note("training data in task.root, which the master does not read", str(root), advice=advice)
@@ -58,7 +77,8 @@ def note_training_only(root: Path, findings: Findings) -> None:
 
 def serves_as_validation(root: Path, findings: Findings) -> bool:
     """For the master's data that has no named parts: it is validation data, unless it is named "train"."""
-    name = split_named(root.absolute().name)
+    whole = root.absolute()
+    name = split_named(whole.name) or (split_named(whole.parent.name) if root.is_file() else "")
     if name == "train":
         note_training_only(root, findings)
     elif name not in VALIDATION_NAMES:

@@ -10,6 +10,7 @@ from urllib.parse import unquote
 from ...common.errors import InputError
 from ..data import VALIDATION_NAMES, canonical, entries, split_named, walk
 from ..findings import Findings
+from ..sites import note_training_only, serves_as_validation
 from .parsing import annotation_kinds
 
 OTHER_JSON_PREFIXES = (
@@ -28,32 +29,59 @@ def find_annotations(
     root: Path, train: Path | None, val: Path | None, findings: Findings
 ) -> tuple[Path, Path | None]:
     """The training file, and the validation file if there is one. Given paths are kept."""
-    given = {path.resolve() for path in (train, val) if path}
+    by_split = _files_by_split(root, train, val)
+    named = bool(train or val)
+    train = train or _only(root, by_split.pop("train", []) or by_split.pop("", []), "train")
+    if not train:
+        raise InputError(
+            f"{root} has no annotations for training. Name the JSON file as task.train_annotations."
+        )
+    val = val or _named_for_validation(root, by_split)
+    for path in [] if named else by_split.get("", []):
+        findings.note("JSON files of no known split, left out", str(path), advice="See task.val_annotations.")
+    return train, val
+
+
+def find_validation(root: Path, train: Path | None, findings: Findings) -> Path | None:
+    """For a master that must open no training file. None if there are only those."""
+    by_split = _files_by_split(root, train)
+    if val := _named_for_validation(root, by_split):
+        return val
+    if train or "train" in by_split:
+        note_training_only(root, findings)
+        return None
+    if len(by_split.get("", [])) != 1:
+        raise InputError(
+            f"task.root {root} has {'several JSON files' if by_split else 'no JSON file'}, and none is named "
+            "for validation. Name one as task.val_annotations, or remove task.root so that the sites "
+            "evaluate."
+        )
+    return by_split[""][0] if serves_as_validation(root, findings) else None
+
+
+def _files_by_split(root: Path, *left_out: Path | None) -> dict[str, list[Path]]:
+    given = {path.resolve() for path in left_out if path}
     by_split: dict[str, list[Path]] = {}
     for folder in (root, *(entry for entry in entries(root) if entry.is_dir())):
         for path in sorted(folder.glob("*.[jJ][sS][oO][nN]")):
             if not path.name.lower().startswith((".", *OTHER_JSON_PREFIXES)) and path.resolve() not in given:
                 name = path.stem if folder == root else f"{path.stem} {folder.name}"
                 by_split.setdefault(split_named(name), []).append(path)
+    return by_split
 
-    def only(found: list[Path], key: str) -> Path | None:
-        found = _for_detection(found) if len(found) > 1 else found
-        if len(found) > 1:
-            names = ", ".join(str(path.relative_to(root)) for path in found[:5])
-            raise InputError(
-                f"{root} has several annotation files ({names}). Name one as task.{key}_annotations."
-            )
-        return found[0] if found else None
 
-    train = train or only(by_split.pop("train", []) or by_split.pop("", []), "train")
-    if not train:
+def _named_for_validation(root: Path, by_split: dict[str, list[Path]]) -> Path | None:
+    return _only(root, next((by_split[name] for name in VALIDATION_NAMES if name in by_split), []), "val")
+
+
+def _only(root: Path, found: list[Path], key: str) -> Path | None:
+    found = _for_detection(found) if len(found) > 1 else found
+    if len(found) > 1:
+        names = ", ".join(str(path.relative_to(root)) for path in found[:5])
         raise InputError(
-            f"{root} has no annotations for training. Name the JSON file as task.train_annotations."
+            f"{root} has several annotation files ({names}). Name one as task.{key}_annotations."
         )
-    val = val or only(next((by_split.pop(name) for name in VALIDATION_NAMES if name in by_split), []), "val")
-    for path in [] if given else by_split.get("", []):
-        findings.note("JSON files of no known split, left out", str(path), advice="See task.val_annotations.")
-    return train, val
+    return found[0] if found else None
 
 
 def _for_detection(paths: list[Path]) -> list[Path]:

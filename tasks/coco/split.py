@@ -50,6 +50,9 @@ class Split:
         )
 
 
+NO_IMAGES = Split(Path(), [], [], [], np.empty(0, ROW), 0)
+
+
 def classes_of(file: CocoFile) -> list[Category]:
     """Every category but a parent that has no box itself, such as the one that Roboflow puts first."""
     used = {box.category for box in file.boxes}

@@ -6,6 +6,7 @@ from pathlib import Path
 from ...common.errors import InputError
 from ..data import VALIDATION_NAMES, split_named, walk
 from ..findings import Findings
+from ..sites import note_training_only, serves_as_validation
 from . import tables
 
 TEXT_SUFFIXES = {".txt", ".text", ".md", ".raw", ".tokens"}
@@ -23,7 +24,11 @@ class DataFiles:
     @property
     def are_tables(self) -> bool:
         """By their names."""
-        return _is_table(self.train[0])
+        return _is_table(self.first)
+
+    @property
+    def first(self) -> Path:
+        return (self.train or self.val)[0]
 
 
 def find_files(root: Path, findings: Findings, *, fine_tuning: bool) -> DataFiles:
@@ -44,6 +49,21 @@ def find_files(root: Path, findings: Findings, *, fine_tuning: bool) -> DataFile
     for path in (path for paths in splits.values() for path in paths):
         findings.note("files of neither the training nor the validation split, left out", str(path))
     return DataFiles(train, val)
+
+
+def find_validation(root: Path, findings: Findings, *, fine_tuning: bool) -> DataFiles | None:
+    """For a master that must open no training file. None if there are only those."""
+    if not root.is_dir():
+        files = find_files(root, findings, fine_tuning=fine_tuning).train
+    else:
+        files = _data_in(root, findings, fine_tuning)
+        splits = [_split_of(path, root) for path in files]
+        if name := next((name for name in VALIDATION_NAMES if name in splits), None):
+            return DataFiles([], [path for path, split in zip(files, splits, strict=True) if split == name])
+        if "train" in splits:
+            note_training_only(root, findings)
+            return None
+    return DataFiles([], files) if serves_as_validation(root, findings) else None
 
 
 def _data_in(root: Path, findings: Findings, fine_tuning: bool) -> list[Path]:

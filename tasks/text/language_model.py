@@ -38,7 +38,7 @@ class LanguageModel:
     def from_run(cls, options: Mapping[str, Any], facts: Mapping[str, Any]) -> Self:
         """From [task] of a run's config.json, and its task.json."""
         found = {key: path for key, path in facts.get("folders", {}).items() if os.path.exists(path)}
-        root = Path(options.get("root", ".")).expanduser()
+        root = Path(options.get("root") or ".").expanduser()
         form = Form(facts.get("form", Form.WINDOWS))
         return cls(ModelOptions(**{**options, **found}), root if root.is_dir() else root.parent, form)
 

@@ -72,8 +72,8 @@ class Tables:
                 self.columns[path] = columns
             else:
                 findings.note("files without rows", str(path))
-        if not any(path in self.columns for path in files.train):
-            raise InputError(f"{files.train[0]} has no rows to train on.")
+        if not any(path in self.columns for path in files.train or files.val):
+            raise InputError(f"{files.first} has no rows to {'train on' if files.train else 'evaluate'}.")
         first = next(iter(self.columns))
         self.form = self.columns[first].form
         for path, columns in self.columns.items():

@@ -18,6 +18,9 @@ Message = dict[str, Any]
 
 END_OF_TEXT = "<|endoftext|>"
 MARK = "\ue000"  # stands in for an answer, to see where a template puts it. No text has this character
+MIXED_TEXT = (
+    "The  Cat's café, cafe\u0301 and ﬁsh:\n\t12345.6 猫!"  # shows how a tokenizer cleans and cuts text
+)
 # For a model that has no template of its own.
 PLAIN_TEMPLATE = (
     "{{ bos_token if bos_token and bos_token != eos_token }}"
@@ -62,6 +65,18 @@ class Tokenizer:
         special = [self.start, self.end, self.library.special_tokens_map, self.library.chat_template]
         parts = [transformers.__version__, type(self.library).__name__, rules, special, self.embeddings]
         return hashlib.sha256(json.dumps(parts, default=str).encode()).hexdigest()
+
+    def digest(self) -> str:
+        """As `fingerprint`, but the same for every version of the libraries, so that sites can compare it."""
+        backend = getattr(self.library, "backend_tokenizer", None)
+        merges = json.loads(backend.to_str())["model"].get("merges", []) if backend else []
+        merges = [merge if isinstance(merge, str) else " ".join(merge) for merge in merges]
+        sample = None
+        with suppress(Exception):  # a vocabulary of special words may have no way to write it
+            sample = self.encode(MIXED_TEXT)
+        vocabulary = sorted(self.library.get_vocab().items())
+        parts = [vocabulary, merges, sample, self.start, self.end, self.library.chat_template]
+        return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
 
     def text(self, text: str) -> Sample:
         tokens = self.start + self.encode(text) + self.end

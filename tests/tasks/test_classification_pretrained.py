@@ -13,6 +13,7 @@ from local import Local
 from made_up import class_folders
 from PIL import Image
 from safetensors.torch import load_file, save_file
+from surveyed import Sites
 from torch.nn import functional
 
 from gradcode.common.errors import InputError
@@ -278,3 +279,19 @@ def test_a_worker_without_the_weights_trains_adapters_that_a_killed_run_still_gi
     )
     assert predict.wait() == 0 and "using the checkpoint of round" in predict.log
     assert all(f"{name}/0.png: {name} " in predict.log for name in CLASSES)
+
+
+@SLOW
+def test_sites_must_prepare_pictures_as_the_master_does(tmp_path):
+    for name in ("master", "a", "b"):
+        class_folders(tmp_path / name / ("val" if name == "master" else "train"))
+        save("vit", tmp_path / name / "model")
+    file = tmp_path / "b/model/preprocessor_config.json"
+    file.write_text(json.dumps(json.loads(file.read_text()) | {"image_mean": [0.5] * 3}))
+    sites = Sites("classification", [tmp_path / "a"], tmp_path / "master", pretrained="model")
+    assert sites.site(tmp_path / "a").classes == CLASSES
+    with pytest.raises(InputError, match="scales or crops pictures otherwise"):
+        sites.site(tmp_path / "b")
+    assert "train.rounds" in sites.master().default_settings([])
+    sites.counts = 50_000, 0
+    assert "train.epochs" in sites.master().default_settings([])

@@ -12,6 +12,7 @@ from surveyed import Sites
 from gradcode.common.errors import InputError, Shareable
 from gradcode.tasks.classification import image_model_of_run
 from gradcode.tasks.loading import load_task
+from gradcode.training.evaluation import evaluate
 
 SHADES = {"ant": 10, "bee": 20, "cat": 30, "dog": 40, "Cat": 50, "sea lion": 60, "Sea_Lion": 70, "catt": 80}
 
@@ -149,6 +150,6 @@ def test_a_site_gives_no_score_of_one_sample(tmp_path):
     assert len(Sites("classification", [tmp_path / "a"]).site(tmp_path / "a").val) == 0
     folders(tmp_path / "a/val", "bee", count=1)
     site = Sites("classification", [tmp_path / "a"]).site(tmp_path / "a")
-    assert site.evaluate(site.model()).keys() == {"accuracy", "loss"}
+    assert evaluate(site, site.model()).keys() == {"accuracy", "loss"}
     (tmp_path / "a/val/bee/secret0.png").write_bytes(b"garbage")
-    assert site.evaluate(site.model()) == {}
+    assert evaluate(site, site.model()) == {}
