@@ -59,6 +59,11 @@ def split_command(
     from ..tasks.splitting import data_set
     from ..tasks.splitting.dealing import Division
 
+    if name not in data_set.TASKS:
+        names = ", ".join(data_set.TASKS)
+        raise InputError(f'the task "{given.name}" cannot be split. Set task.name to one of {names}.')
+    if by_label and name == "text":
+        raise InputError('the data of the task "text" has no labels. Leave --by-label out.')
     start_logging()
     with contextlib.redirect_stdout(sys.stderr):
         task = data_set.read_task(name, options)
@@ -68,8 +73,7 @@ def split_command(
         "cluster.data": "local",
         "cluster.min_workers": len(parts),
         "task.root": str(whole_out / data_set.VALIDATION_FOLDER),
-        "task.val_fraction": 0,  # it has been held out, and no shard is to hold out more
-        **{f"task.{key}": "" for key in data_set.LAYOUT_KEYS if options.get(key)},
+        **{f"task.{key}": value for key, value in data_set.changed_options(task, options).items()},
         **{f"task.{key}": path for key, path in model_paths.items()},
     }
     settings = [text for text in overrides if text.partition("=")[0].strip() not in changes]
@@ -78,7 +82,7 @@ def split_command(
 
     workers = data_set.worker_folders(len(parts), copies)
     with new_folder(out, ADVICE) as partial:
-        written = data_set.write_all(name, task, Division(parts, by_label), workers, partial)
+        written = data_set.write_all(task, options, Division(parts, by_label), workers, partial)
     task.findings.log()
     for key, path in model_paths.items():
         needs = "The master needs" if key == "weights" else "Every machine needs"
@@ -113,9 +117,9 @@ def _refuse_out_inside(root: str | None, out: Path) -> None:
         raise InputError(f"--out {out} is inside task.root, where it would be read as more data. {ADVICE}")
 
 
-def _as_value(value: str | int) -> str:
+def _as_value(value: object) -> str:
     """As `--set` reads it back. A word or a whole path is no other TOML value, and needs no quotes."""
-    is_plain = isinstance(value, int) or (value.isprintable() and value == value.strip() != "")
+    is_plain = isinstance(value, str) and value.isprintable() and value == value.strip() != ""
     return str(value) if is_plain else json.dumps(value, ensure_ascii=False)
 
 

@@ -12,6 +12,12 @@ from .dealing import Division
 from .output import Folders, Shard, copy_file, with_parent
 
 
+def validates_every_class(task: Classification) -> bool:
+    val = task.val
+    labels = val.labels.tolist() if isinstance(val, ImageTensors) else [label for _, label in val.files]
+    return len(set(labels)) == len(task.classes)
+
+
 def write_shards(task: Classification, division: Division, folders: Folders) -> list[Shard]:
     if isinstance(task.train, ImageTensors):
         labels = task.train.labels.tolist()

@@ -4,37 +4,50 @@ import filecmp
 import os
 import shutil
 from collections.abc import Mapping, Sequence
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 from ...common.errors import InputError
+from ..classification import Classification
+from ..coco.task import Coco
 from ..data import locate, locate_root, walk
+from ..image_model import ModelKeys
 from ..internal import CheckedTask
 from ..loading import load_task
+from . import classification, coco
 from .dealing import Division
 from .output import Folders, Shard
 
-TASKS = ("classification", "coco", "text")  # each has a module here, with a `write_shards`
+TASKS = ("classification", "coco", "text")
 VALIDATION_FOLDER = "validation"
 # These have no bearing on which images there are, and reading without them downloads nothing.
-IMAGE_MODEL_KEYS = ("model", "hidden", "image_size", "pretrained", "revision", "lora_rank", "weights")
+IMAGE_MODEL_KEYS = (*ModelKeys.model_fields, "weights")
 LAYOUT_KEYS = ("train_annotations", "train_images", "val_annotations", "val_images")
 MODEL_PATH_KEYS = ("weights", "pretrained", "checkpoint", "tokenizer")
 
 
 def read_task(name: str, options: Mapping[str, Any]) -> CheckedTask:
-    if name not in TASKS:
-        raise InputError(
-            f'the task "{name}" cannot be split. Give a CONFIG whose task.name is one of {", ".join(TASKS)}.'
-        )
+    """The task on the whole data. No model's weights are downloaded."""
     if name == "classification":
-        dropped = (*IMAGE_MODEL_KEYS, "gradient_checkpointing")
-        options = {key: value for key, value in options.items() if key not in dropped}
+        options = {key: value for key, value in options.items() if key not in IMAGE_MODEL_KEYS}
+    elif name == "text":
+        from .text import without_weights
+
+        options = without_weights(options)
     task = load_task(name, options)
     assert isinstance(task, CheckedTask)
     task.findings.raise_errors()
     return task
+
+
+def changed_options(task: CheckedTask, options: Mapping[str, Any]) -> dict[str, Any]:
+    """The keys under [task] that must change, beside `root` and `model_paths`, to train on the shards."""
+    changes: dict[str, Any] = {"val_fraction": 0}  # it has been held out, and no shard is to hold out more
+    changes |= {key: "" for key in LAYOUT_KEYS if options.get(key)}
+    # Unless they are listed, the master takes the classes from its validation data.
+    if isinstance(task, Classification) and not classification.validates_every_class(task):
+        changes["classes"] = task.classes
+    return changes
 
 
 def model_paths(name: str, options: Mapping[str, Any]) -> dict[str, str]:
@@ -71,11 +84,22 @@ def worker_folders(shards: int, copies: int) -> dict[str, list[Path]]:
 
 
 def write_all(
-    name: str, task: CheckedTask, division: Division, workers: Mapping[str, Sequence[Path]], out: Path
+    task: Any,
+    options: Mapping[str, Any],
+    division: Division,
+    workers: Mapping[str, Sequence[Path]],
+    out: Path,
 ) -> list[Shard]:
     first_copies = {own.name: out / own for own, *_ in workers.values()}
     folders = Folders(list(first_copies.values()), out / VALIDATION_FOLDER)
-    shards: list[Shard] = import_module(f".{name}", __package__).write_shards(task, division, folders)
+    if isinstance(task, Classification):
+        shards = classification.write_shards(task, division, folders)
+    elif isinstance(task, Coco):
+        shards = coco.write_shards(task, division, folders)
+    else:
+        from . import text  # which needs an extra
+
+        shards = text.write_shards(task, options, division, folders)
     _refuse_equal_shards(folders.shards)
     for _, *others in workers.values():
         for folder in others:

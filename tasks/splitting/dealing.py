@@ -9,6 +9,8 @@ from itertools import accumulate, pairwise
 
 from ...common.errors import InputError
 
+MIN_SAMPLES = 2  # a run refuses a shard with fewer
+
 
 @dataclass(frozen=True)
 class Division:
@@ -26,10 +28,10 @@ class Division:
         total = sum(self.sizes)
         edges = [0, *(round(count * before / total) for before in accumulate(self.sizes))]
         for number, (start, end) in enumerate(pairwise(edges), start=1):
-            if start == end:
+            if end - start < MIN_SAMPLES:
                 raise InputError(
-                    f"shard {number} would get none of the {count:,} training samples. "
-                    "Ask for fewer --shards, or for more equal --sizes."
+                    f"shard {number} would get {end - start} of the {count:,} training samples, and needs "
+                    f"{MIN_SAMPLES}. Ask for fewer --shards, or for more equal --sizes."
                 )
         return edges
 
