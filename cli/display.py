@@ -15,6 +15,7 @@ from rich.table import Table
 from rich.text import Text
 
 from ..common.text import byte_size, duration, format_scores, printable
+from .shard_table import ShardRow, print_shards
 
 if TYPE_CHECKING:  # `gc-master status` starts without NumPy
     from ..rounds.records import Summary, Totals
@@ -97,6 +98,16 @@ async def show_progress(totals: Totals, rounds: int, states: Callable[[], Mappin
             await asyncio.sleep(REFRESH_SECONDS)
 
 
+def _shard_rows(summary: Summary) -> list[ShardRow]:
+    rows = []
+    for name, shard in summary.shards.items():
+        rounds, holders = shard.missing_rounds, list(shard.holders.values())
+        missing = f"{rounds:,} round{'s' * (rounds > 1)}" if rounds else ""
+        scores = summary.shard_metrics.get(name, {})
+        rows.append(ShardRow(name, shard.samples, shard.due, shard.achieved, holders, missing, scores))
+    return rows
+
+
 def print_summary(summary: Summary, folder: str) -> None:
     console = Console(highlight=False, markup=False, emoji=False)
     sent = summary.bytes_up + summary.bytes_down
@@ -114,6 +125,9 @@ def print_summary(summary: Summary, folder: str) -> None:
     for name in sorted(summary.workers):
         table.add_row(Text(printable(name)), *_cells(summary, name))
     console.print(Group(Text(), table, Text()))
+    if summary.shards:
+        print_shards(console, _shard_rows(summary), "missing")
+        console.print()
     scores = [format_scores(summary.metrics)]
     if summary.best:
         scores.append(f"the best was round {summary.best.round}: {format_scores(summary.best.metrics)}")

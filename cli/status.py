@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from ..common.text import duration, printable
@@ -9,8 +10,10 @@ from . import flags
 
 if TYPE_CHECKING:
     from google.protobuf.message import Message
+    from rich.console import Console
 
 TIMEOUT = 10.0
+MAX_MISSING_NAMED = 5
 
 
 def status_command(
@@ -25,7 +28,7 @@ def status_command(
     insecure: flags.Insecure = False,
     use_proxy: flags.UseProxy = False,
 ) -> None:
-    """Show the round, the loss, the speed, the time left, and each worker's state, share and lag."""
+    """Show the round, the loss, the speed, the time left, each worker's state and share, and any shards."""
     from ..proto.gradcode_pb2 import StatusRequest
     from ..transport.credentials import load_credentials
     from ..transport.remote import Remote
@@ -38,6 +41,7 @@ def status_command(
         remote.call(lambda stub: stub.Status(StatusRequest(), metadata=remote.metadata, timeout=TIMEOUT))
     )
     status = _fields(answer) | {"workers": [_fields(worker) for worker in answer.workers]}
+    status["shards"] = [_fields(shard) | {"holders": list(shard.holders)} for shard in answer.shards]
     if as_json:
         print(json.dumps(status, indent=2))
     else:
@@ -89,3 +93,21 @@ def _show(status: dict[str, Any]) -> None:
             )
         if worker["error"]:
             console.print(printable(f'worker "{worker["name"]}", {worker["error"]}'), soft_wrap=True)
+    if status["shards"]:
+        _show_shards(console, status["shards"])
+
+
+def _show_shards(console: "Console", shards: list[dict[str, Any]]) -> None:
+    from .shard_table import ShardRow, holder_names, print_shards
+
+    console.print()
+    rows = [replace(ShardRow(**shard), missing="MISSING" if shard["missing"] else "") for shard in shards]
+    print_shards(console, rows, "state")
+    missing = sorted((row for row in rows if row.missing), key=lambda row: -row.due)
+    for row in missing[:MAX_MISSING_NAMED]:
+        last = f" It was last held by {holder_names(row.holders)}." if row.holders else ""
+        line = f"shard {row.name} has no holder.{last} Start a worker with it as --data-root."
+        console.print(printable(line), soft_wrap=True)
+    if missing[1:]:
+        part = sum(row.due for row in missing)
+        console.print(f"{len(missing):,} shards have no holder: {part:.1%} of all samples", soft_wrap=True)

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
@@ -48,6 +48,7 @@ class History:
     sums: FloatArray  # (workers, columns, 9): ROUNDS with a share, and the sums of the rest over those
     column_rounds: int  # how many a column sums; the first column starts at round 1
     last_with_alpha: RoundRecord | None
+    shard_weights: dict[str, FloatArray]  # (columns,) for each shard of local data: the sum of its weights
 
     def mean(self, quantity: int) -> FloatArray:
         """(workers, columns), over the rounds with a share. NaN where there were none."""
@@ -71,6 +72,7 @@ def history_of(records: Iterable[RoundRecord]) -> History:
     workers: dict[str, WorkerResponses] = {}
     sums, column_rounds, last_with_alpha, bytes_down = np.zeros((1, COLUMNS, 9)), 1, None, 0
     series, totals = [], Totals()
+    shard_weights: dict[str, FloatArray] = defaultdict(lambda: np.zeros(COLUMNS))
     for record in records:
         loss = math.nan if record.loss is None else record.loss
         series.append((record.round, record.seconds, 8 * record.bytes_up, record.deadline, loss))
@@ -92,13 +94,20 @@ def history_of(records: Iterable[RoundRecord]) -> History:
         while len(workers) > len(sums):
             sums = np.concatenate([sums, np.zeros_like(sums)])
         while record.round > COLUMNS * column_rounds:
-            sums[:, : COLUMNS // 2] = sums[:, ::2] + sums[:, 1::2]
-            sums[:, COLUMNS // 2 :] = 0
+            for columns in (sums.swapaxes(0, 1), *shard_weights.values()):
+                columns[: COLUMNS // 2] = columns[::2] + columns[1::2]
+                columns[COLUMNS // 2 :] = 0
             column_rounds *= 2
+        column = max(record.round - 1, 0) // column_rounds
         if rows:
-            sums[rows, max(record.round - 1, 0) // column_rounds] += values
+            sums[rows, column] += values
+        for name, weight in record.shards.items():
+            shard_weights[name][column] += weight if math.isfinite(weight) else 0
     number, seconds, bits, deadline, losses = np.array(series, dtype=np.float64).T
     ordered = sorted(workers.values(), key=_natural_order)
     sums = sums[[worker.row for worker in ordered], : max(math.ceil(number.max() / column_rounds), 1)]
     by_round = number, seconds.cumsum(), bits.cumsum(), deadline, losses
-    return History(*by_round, totals.speedup, bytes_down, ordered, sums, column_rounds, last_with_alpha)
+    by_shard = {name: weights[: sums.shape[1]] for name, weights in shard_weights.items()}
+    return History(
+        *by_round, totals.speedup, bytes_down, ordered, sums, column_rounds, last_with_alpha, by_shard
+    )

@@ -1,5 +1,6 @@
 """Read a folder's small files, and say what is wrong with them."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,7 @@ from pydantic import ValidationError
 from ..common.errors import InputError
 from ..common.files import read_json
 from ..common.text import printable
-from ..rounds.records import Evaluation, Summary
+from ..rounds.records import Evaluation, ShardTotals, Summary, Totals
 from ..rounds.results import FORMAT, Results
 
 RESULTS_ADVICE = "Restore it, or run `gc-master simulate` again."
@@ -75,6 +76,14 @@ def read_summary(path: Path) -> Summary | None:
         return Summary.model_validate(_read_object(path, OPTIONAL_FILE_ADVICE)) if path.exists() else None
     except ValidationError as error:
         raise InputError(f"{path}: not a run's summary: {_fault(error)}. {OPTIONAL_FILE_ADVICE}") from None
+
+
+def checkpointed_shards(folder: Path) -> dict[str, ShardTotals]:
+    """From the newest checkpoint that can be read. A live run may delete one at any moment."""
+    for path in sorted(folder.glob("checkpoints/round-*/state.json"), reverse=True):
+        with suppress(InputError, ValidationError, KeyError, TypeError):
+            return Totals.model_validate(read_json(path)["state"]["totals"]).shards
+    return {}
 
 
 def read_evaluations(path: Path) -> list[Evaluation]:

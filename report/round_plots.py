@@ -85,9 +85,9 @@ def _shares(axes: Axes, history: History, names: list[str]) -> None:
     _round_axis(axes, history, "Share of the data (%)")
 
 
-def _matrix(alpha: dict[str, dict[int, float]]) -> tuple[FloatArray, int]:
+def _matrix(alpha: dict[str, dict[int, float]], at_least: int) -> tuple[FloatArray, int]:
     """(workers, columns) with NaN for 0, and the partitions a column, which shows the largest of them."""
-    partitions = 1 + max(max(row, default=0) for row in alpha.values())
+    partitions = max(1 + max(max(row, default=0) for row in alpha.values()), at_least)
     width = max(-(-partitions // COLUMNS), 1)
     cells = np.full((len(alpha), max(-(-partitions // width), 1)), np.nan)
     for i, row in enumerate(alpha.values()):
@@ -120,8 +120,8 @@ def _alpha(axes: Axes, history: History) -> None:
         axes.set_title("α")
         placeholder(axes, "No round has a record of α")
         return
-    cells, width = _matrix(record.alpha)
-    if _is_even(record.alpha) and (cells > 0).all():
+    cells, width = _matrix(record.alpha, len(record.shards))
+    if not history.shard_weights and _is_even(record.alpha) and (cells > 0).all():
         axes.set_title(f"α in round {record.round:,}")
         _alpha_bars(axes, list(record.alpha), cells[:, 0])
         return
@@ -130,7 +130,10 @@ def _alpha(axes: Axes, history: History) -> None:
     image = worker_map(axes, cells, list(record.alpha), span, cmap="viridis_r", vmin=low, vmax=high)
     colour_bar(axes, image)
     pooled = f" (largest of {width:,})" if width > 1 else ""
-    axes.set(title=f"α in round {record.round:,}", xlabel=f"partition{pooled}")
+    axes.set(
+        title=f"α in round {record.round:,}",
+        xlabel=f"{'shard' if history.shard_weights else 'partition'}{pooled}",
+    )
     number_axis(axes.xaxis, whole=True)
 
 

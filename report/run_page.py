@@ -9,9 +9,10 @@ from ..common.files import text_lines
 from ..common.text import byte_size, duration
 from ..rounds.records import Evaluation, Summary, parse_rounds
 from .history import History, history_of
-from .inputs import read_config, read_evaluations, read_summary
+from .inputs import checkpointed_shards, read_config, read_evaluations, read_summary
 from .loss_plots import MAX_METRICS, evaluation_scores, training_loss
 from .page import Page, number
+from .shard_section import add_shards
 from .worker_sections import add_latencies, add_rounds
 
 
@@ -63,6 +64,10 @@ def run_page(folder: Path) -> Page:
     page.heading("Training loss")
     page.picture("Loss", training_loss(history), "The loss on the batches of the workers that were on time.")
     _add_scores(page, evaluations, summary)
+    if history.shard_weights:
+        shards = summary.shards if summary else checkpointed_shards(folder)
+        newest = summary if summary and summary.metrics else evaluations[-1] if evaluations else None
+        add_shards(page, history, shards, newest.shard_metrics if newest else {})
     if history.workers:
         page.heading("Latency")
         add_latencies(page, history, config)

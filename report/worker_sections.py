@@ -40,9 +40,10 @@ def add_latencies(page: Page, history: History, config: Mapping[str, Any]) -> No
 
 
 def add_rounds(page: Page, history: History, title: str) -> None:
-    caption = (
-        "α is how much of each partition a worker covers. White means no share, or no part of the partition."
-    )
+    part = "shard" if history.shard_weights else "partition"
+    caption = f"α is how much of each {part} a worker covers. White means no share, or no part of the {part}."
+    if history.shard_weights:
+        caption += " The table of shards gives their numbers."
     if history.sums[..., LAG].any():
         caption += " Under overlap everyone draws from all partitions, and a late upload can count later."
     if len(history.workers) > MAX_BY_NAME:

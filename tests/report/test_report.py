@@ -246,6 +246,59 @@ def test_an_overlapped_run_shows_bars_for_alpha_and_busy_parts_of_all_the_time(t
     assert "About 1.5 times the samples a second" in Parsed(write_report(tmp_path)).text
 
 
+def shard(samples, due, holder, **more):
+    return {"samples": samples, "due": due, "holders": {"place": holder}} | more
+
+
+@pytest.mark.parametrize("source", ["summary", "checkpoint", "nothing"])
+def test_shards_have_their_running_weight_beside_their_due(tmp_path, drawn, source):
+    # Rounds need not sum to 1, a weight may be negative, and "old" becomes "b".
+    weights = [{"a": 1.0, "old": 1.0, "c": 0}, {"a": 2.5, "old": -0.5, "c": 0}, {"a": 0.5, "b": 0.5, "c": 0}]
+    alpha = {"w": {0: 0.5, 1: 0.5}}  # which with shared data would be drawn as a bar
+    lines = [record(n, [worker("w", 1.0)], shards=each, alpha=alpha) for n, each in enumerate(weights, 1)]
+    write_lines(tmp_path / "rounds.jsonl", lines)
+    scores = {
+        "metrics": {"accuracy": 0.5},
+        "shard_metrics": {"a": {"accuracy": 0.75}, "b": {"accuracy": None}},
+    }
+    write_lines(tmp_path / "evaluations.jsonl", [{"round": 2, "seconds": 1} | scores])
+    shards = {
+        "a": shard(50, 0.5, "<b>w"),
+        "b": shard(40, 0.4, "w", earlier_names=["old"]),
+        "c": shard(10, 0.1, "gone", missing_rounds=3),
+    }
+    totals = {"rounds": 3, "shards": shards}
+    if source == "summary":
+        write_lines(tmp_path / "summary.json", [totals | scores | {"parameters": 1, "error": None}])
+    elif source == "checkpoint":
+        write_lines(tmp_path / "checkpoints/round-00000002/state.json", [{"state": {"totals": totals}}])
+        write_lines(tmp_path / "checkpoints/round-00000003/state.json", ["damaged"])
+    page = Parsed(write_report(tmp_path))
+    assert ["a", "0.75"] in page.rows
+    assert ["b", "n/a"] in page.rows
+    picture = titled(drawn["workers.png"], "α")
+    assert picture.get_xlabel() == "shard"
+    assert_allclose(picture.images[0].get_array().filled(0), [[0.5, 0.5, 0]])
+    if source == "nothing":
+        assert ["a", "0", "n/a", "n/a", "80.0%", "n/a", "n/a", "n/a"] in page.rows
+        return
+    assert [row for row in page.rows if len(row) == 8 and row[3].endswith("%")] == [
+        ["c", "2", "10", "10.0%", "0.00%", "0", "3", "gone"],
+        ["b (was old)", "1", "40", "40.0%", "20.0%", "0.5", "0", "w"],
+        ["a", "0", "50", "50.0%", "80.0%", "1.6", "0", "<b>w"],
+    ]
+    ratios = {line.get_label(): line.get_ydata() for line in drawn["shards.png"].axes[0].lines}
+    assert_allclose(ratios["a"], [1, 1.75, 1.6])
+    assert_allclose(ratios["b"], [1.25, 0.3125, 0.5])
+
+
+def test_long_runs_lose_no_weight_of_a_shard():
+    lines = (record(n, [], shards={"a": n, "b": 1}) for n in range(1, 1001))
+    weights = history_of(map(RoundRecord.model_validate, lines)).shard_weights
+    assert_allclose(weights["a"], np.arange(1, 1001).reshape(-1, 4).sum(axis=1))
+    assert_allclose(weights["b"], 4)
+
+
 def test_a_spike_does_not_flatten_the_smoothed_loss(tmp_path, drawn):
     losses = np.linspace(3, 1, 4000)
     losses[2000] = 1e20
