@@ -25,6 +25,10 @@ def each(function, metric, selector=WORKER):
     return function(metric, selector, "worker")
 
 
+def by_shard(metric):
+    return now(f"shard_{metric}", by="shard")
+
+
 def panel(title, description, unit, queries, *, kind="timeseries", width=12, stacked=False):
     """`queries` maps each legend to its PromQL."""
     defaults = {"unit": unit} | ({"min": 0} if unit != "none" else {})
@@ -146,6 +150,21 @@ RUN_PANELS = [
         "short",
         {"speed-up": rate("alone_seconds_total")},
         width=24,
+    ),
+    panel(
+        "Shards: achieved over due weight",
+        "With local data. At 1 a shard has counted as it would in pooled data. Only the ten lowest.",
+        "short",
+        {"{{shard}}": f"bottomk(10, {by_shard('achieved_ratio')} / {by_shard('due_ratio')})"},
+    ),
+    panel(
+        "Shards: holders",
+        "With local data. The ten shards with the fewest holders, and how many shards have none.",
+        "short",
+        {
+            "{{shard}}": f"bottomk(10, {by_shard('holders')})",
+            "shards without a holder": now("shards_missing"),
+        },
     ),
 ]
 

@@ -125,3 +125,21 @@ tests:
           - exp_labels: { severity: critical, job: full }
             exp_annotations:
               summary: A checkpoint is overdue. Check the disk, and the master's log.
+
+  - interval: 1m
+    input_series:
+      - { series: 'gradcode_shards_missing{job="lost"}', values: 0x9 1x20 0x30 }
+      - { series: 'gradcode_finished{job="lost"}', values: 0x60 }
+      - { series: 'gradcode_shards_missing{job="restarted"}', values: 0x14 2x3 0x40 }
+      - { series: 'gradcode_finished{job="restarted"}', values: 0x60 }
+      - { series: 'gradcode_shards_missing{job="done"}', values: 3x60 }
+      - { series: 'gradcode_finished{job="done"}', values: 1x60 }
+    alert_rule_test:
+      - { alertname: GradcodeShardMissing, eval_time: 13m, exp_alerts: [] }
+      - alertname: GradcodeShardMissing
+        eval_time: 17m
+        exp_alerts:
+          - exp_labels: { severity: critical, job: lost }
+            exp_annotations:
+              summary: A shard has no holder, so the run waits or trains without it. `gc-master status` names it.
+      - { alertname: GradcodeShardMissing, eval_time: 35m, exp_alerts: [] }

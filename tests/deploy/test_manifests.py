@@ -6,12 +6,14 @@ import shlex
 import shutil
 import signal
 import subprocess
+import tomllib
 
 import grpc
 import pytest
 import yaml
 from cluster import BIN, TESTS, Master, free_address
 from grpc_health.v1 import health_pb2, health_pb2_grpc
+from made_up import class_folders
 
 DEPLOY = TESTS.parent / "deploy"
 KUBERNETES = DEPLOY / "kubernetes"
@@ -51,13 +53,13 @@ def test_an_overlay_renders_and_validates(tool, folder, tmp_path):
             wanted += [endpoint["port"] for endpoint in spec.get("podMetricsEndpoints", [])]
             wanted += [port["port"] for rule in spec.get("ingress", []) for port in rule["ports"]]
             assert set(wanted) <= ports
-    for pod in (pod["spec"] for pod in pods(objects).values()):
-        (container,) = pod["containers"]
+    for spec in (o["spec"] for o in objects if "template" in o.get("spec", {})):
+        pod = spec["template"]["spec"]
+        containers = pod["containers"] + pod.get("initContainers", [])
         assert (pod["enableServiceLinks"], pod["securityContext"]["runAsNonRoot"]) == (False, True)
-        assert container["securityContext"]["readOnlyRootFilesystem"]
-        assert {m["name"] for m in container["volumeMounts"]} - {"work"} == {
-            v["name"] for v in pod["volumes"]
-        }
+        assert all(container["securityContext"]["readOnlyRootFilesystem"] for container in containers)
+        volumes = pod["volumes"] + [claim["metadata"] for claim in spec.get("volumeClaimTemplates", [])]
+        assert {m["name"] for c in containers for m in c["volumeMounts"]} == {v["name"] for v in volumes}
     assert {"medium": "Memory", "sizeLimit": "1Gi"} in [
         v.get("emptyDir") for v in pods(objects)["gc-worker"]["spec"]["volumes"]
     ]
@@ -128,18 +130,20 @@ class Node:
                     assert health_pb2_grpc.HealthStub(channel).Check(request, timeout=30).status == 1
 
 
-@pytest.mark.slow
-def test_the_rendered_manifests_train_with_the_secrets_that_the_guide_makes(cluster, tool):
-    objects, guide = (
-        render(tool, "base"),
-        (TESTS.parent / "docs/guides/kubernetes.md").read_text().replace("\\\n", ""),
-    )
+def secrets_of_the_guide(cluster, tool):
+    objects, guide = [], (TESTS.parent / "docs/guides/kubernetes.md").read_text().replace("\\\n", "")
     assert cluster.run(*shlex.split(re.search(r"^gc-master certs.*", guide, re.MULTILINE)[0])).wait() == 0
     for command in re.findall(r"^kubectl (.*create secret.*)", guide, re.MULTILINE):
         words = [tool("kubectl"), *shlex.split(command), "--dry-run=client", "--output=yaml"]
         objects.append(
             yaml.safe_load(subprocess.run(words, cwd=cluster.folder, capture_output=True, check=True).stdout)
         )
+    return objects
+
+
+@pytest.mark.slow
+def test_the_rendered_manifests_train_with_the_secrets_that_the_guide_makes(cluster, tool):
+    objects = render(tool, "base") + secrets_of_the_guide(cluster, tool)
     remote = render(tool, "overlays/remote-workers")
     node, templates = Node(cluster, objects + remote), pods(objects)
     templates = {
@@ -172,6 +176,44 @@ def test_the_rendered_manifests_train_with_the_secrets_that_the_guide_makes(clus
         assert [record["round"] for record in master.rounds()] == list(range(1, rounds + 1))
         assert ("joined" in master.log) == (rounds > 200)
     assert [worker.popen.poll() for worker in workers] == [None, None]
+
+
+def test_local_data_has_a_volume_for_each_worker_and_takes_the_image_named_in_base(tool, tmp_path):
+    base = shutil.copytree(DEPLOY, tmp_path / "deploy") / "kubernetes/base/kustomization.yaml"
+    base.write_text(base.read_text() + "images: [{ name: gradcode, newName: mine, newTag: new }]\n")
+    objects = render(tool, base.parents[1] / "overlays/local-data")
+    sets = {o["metadata"]["name"]: o["spec"] for o in objects if o["kind"] == "StatefulSet"}
+    claims = {
+        name: [c["metadata"]["name"] for c in spec["volumeClaimTemplates"]] for name, spec in sets.items()
+    }
+    assert claims == {"gc-master": ["work"], "gc-worker": ["shards"]}
+    pod = sets["gc-worker"]["template"]["spec"]
+    assert [container["image"] for container in pod["initContainers"] + pod["containers"]] == ["mine:new"] * 2
+    (text,) = (o["data"]["run.toml"] for o in objects if "run.toml" in o.get("data", {}))
+    assert tomllib.loads(text)["cluster"] == {"data": "local", "min_workers": sets["gc-worker"]["replicas"]}
+
+
+@pytest.mark.slow
+def test_local_data_trains_once_the_volumes_are_filled(cluster, tool):
+    objects = render(tool, "overlays/local-data") + secrets_of_the_guide(cluster, tool)
+    node, templates = Node(cluster, objects), pods(objects)
+    settings = ["--set=train.rounds=40", "--set=cluster.min_workers=2", "--set=task.hidden=[16]"]
+    master = node.start("gc-master-0", templates["gc-master"], *settings)
+    (fill,) = templates["gc-worker"]["spec"]["initContainers"]
+    for name, count in {"gc-worker-0": 10, "gc-worker-1": 20}.items():
+        volume = cluster.folder / name / fill["workingDir"][1:]
+        volume.mkdir(parents=True)
+        waiting = cluster.run(tool(fill["command"][0]), *fill["command"][1:], cwd=volume)
+        class_folders(volume / "own", count)
+        assert waiting.popen.poll() is None
+        (volume / "filled").touch()
+        assert waiting.wait() == 0
+        node.start(name, templates["gc-worker"])
+    master.says("staying up")
+    summary = master.summary()
+    holders = {shard["samples"]: list(shard["holders"].values()) for shard in summary["shards"].values()}
+    assert holders == {27: ["gc-worker-0"], 54: ["gc-worker-1"]}
+    assert [scores["accuracy"] for scores in summary["shard_metrics"].values()] == [1, 1]
 
 
 def test_the_dockerfile_and_the_compose_file_are_sound(tool):

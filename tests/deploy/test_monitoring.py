@@ -15,7 +15,7 @@ from cluster import FOR_EVER, TESTS, free_address, until
 
 DEPLOY = TESTS.parent / "deploy"
 DASHBOARDS = {path.stem: path.read_text() for path in (DEPLOY / "grafana/dashboards").glob("*.json")}
-VARIABLES = {"$job": "gradcode", "$worker": ".*", "$__rate_interval": "1m"}
+VARIABLES = {"$worker": ".*", "$__rate_interval": "1m"}
 OPENER = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
@@ -24,8 +24,8 @@ def ask(address, path, **parameters):
         return json.load(answer)["data"]
 
 
-def numbers(address, query):
-    for name, value in VARIABLES.items():
+def numbers(address, query, job="gradcode"):
+    for name, value in (VARIABLES | {"$job": job}).items():
         query = query.replace(name, value)
     values = [float(series["value"][1]) for series in ask(address, "query", query=query)["result"]]
     return [value for value in values if math.isfinite(value)]
@@ -45,22 +45,31 @@ def test_every_panel_has_data_and_every_alert_runs(cluster, tool):
     for name, delay in {"quick": "0.01,0", 'slow "one"': "0,0.05"}.items():
         cluster.worker(address, name, "--delay", delay)
     page = master.says(r"metrics on (http://(\S+)/metrics)")
+    local = cluster.master(
+        FOR_EVER, "cluster.data=local", "cluster.deadline=50ms", "train.lr=1e-3", run="local"
+    )
+    (cluster.folder / "shard").write_text("The toy task makes its data up.")
+    cluster.worker(local.address, "site", "--data-root", "shard", "--delay", "0.02,0")
 
     config = yaml.safe_load((DEPLOY / "prometheus/prometheus.yml").read_text())
     config["global"] = {"scrape_interval": "500ms", "evaluation_interval": "500ms"}
     config["rule_files"] = [str(DEPLOY / "prometheus" / name) for name in config["rule_files"]]
     config["scrape_configs"][0]["static_configs"] = [{"targets": [page[2]]}]
+    local_target = {"targets": [local.says(r"metrics on http://(\S+)/metrics")[1]]}
+    config["scrape_configs"].append({"job_name": "gradcode-local", "static_configs": [local_target]})
     (cluster.folder / "prometheus.yml").write_text(yaml.safe_dump(config))
     flags = ["--config.file=prometheus.yml", "--storage.tsdb.path=series", f"--web.listen-address={web}"]
     cluster.run(tool("prometheus"), *flags).says("Server is ready")
     master.says("evaluation of round")
-    until(lambda: len(numbers(web, "rate(gradcode_worker_latency_seconds_count[1m]) > 0")) == 2)
+    until(lambda: len(numbers(web, "rate(gradcode_worker_latency_seconds_count[1m]) > 0")) == 3)
     until(lambda: numbers(web, "gradcode_evaluation_score"))
 
     panels = [panel for text in DASHBOARDS.values() for panel in json.loads(text)["panels"]]
     assert len(panels) > 15
     empty = [(p["title"], t["expr"]) for p in panels for t in p["targets"] if not numbers(web, t["expr"])]
-    assert empty == []
+    assert [title for title, _ in empty] == ["Shards: achieved over due weight", "Shards: holders"]
+    for _, query in empty:  # one shard, with one holder
+        until(lambda query=query: numbers(web, query, "gradcode-local") == [pytest.approx(1)])
     for text in DASHBOARDS.values():
         for variable in json.loads(text)["templating"]["list"][1:]:
             selector, label = (
@@ -75,7 +84,7 @@ def test_every_panel_has_data_and_every_alert_runs(cluster, tool):
 
     until(lambda: all(rule["health"] != "unknown" for rule in ask(web, "rules")["groups"][0]["rules"]))
     rules = ask(web, "rules")["groups"][0]["rules"]
-    assert [rule["health"] for rule in rules] == ["ok"] * 7
+    assert [rule["health"] for rule in rules] == ["ok"] * 8
     known = set(ask(web, "label/__name__/values"))
     named = {w for rule in rules for w in re.findall(r"gradcode_\w+", rule["query"])}
     assert named <= known  # a misspelt metric is no error to Prometheus, only an alert that never fires

@@ -31,6 +31,13 @@ spec:
           annotations:
             summary: The run is paused, with fewer workers than cluster.min_workers.
 
+        - alert: GradcodeShardMissing
+          expr: gradcode_shards_missing > 0 and gradcode_finished == 0
+          for: 5m
+          labels: { severity: critical }
+          annotations:
+            summary: A shard has no holder, so the run waits or trains without it. `gc-master status` names it.
+
         # Rounds without a share count against it too: that is where the worst stragglers end up.
         - alert: GradcodePersistentStraggler
           expr: |
