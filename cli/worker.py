@@ -30,7 +30,12 @@ def work(
         Option(envvar="GRADCODE_NAME", help="Unique in the run. Default: host name and process id."),
     ] = None,
     data_root: Annotated[
-        Path | None, Option(metavar="DIR", help="Replaces task.root on this worker.")
+        list[Path] | None,
+        Option(
+            metavar="DIR",
+            help='Replaces task.root on this worker. With cluster.data = "local" it is a shard, and may be '
+            "repeated.",
+        ),
     ] = None,
     task: Annotated[
         str | None, Option(metavar="MODULE:CLASS", help="Your own task, if the run has one.")
@@ -72,12 +77,14 @@ def work(
     batch_seconds: Annotated[float, Option(min=0, hidden=True)] = 0.0,
 ) -> None:
     """Compute gradients for a master. The run's settings come from there."""
+    lasting_name = name or socket.gethostname()
     name = f"{socket.gethostname()}-{os.getpid()}" if name is None else name
     fault = name_fault(name)
     if fault:
         raise InputError(f"--name: {fault}.")
-    if data_root and not data_root.exists():
-        raise InputError(f"--data-root {data_root} does not exist.")
+    for root in data_root or ():
+        if not root.exists():
+            raise InputError(f"--data-root {root} does not exist.")
     credentials = load_credentials(token_file, tls_cert, tls_key, tls_ca)
     settings = Settings(
         master=Remote(
@@ -85,7 +92,8 @@ def work(
         ),
         name=name,
         task=task,
-        data_root=data_root,
+        data_roots=tuple(data_root or ()),
+        lasting_name=lasting_name,
         cache_dir=cache_dir or cache_folder(),
         device=device,
         threads=threads,

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
+from ..common.errors import InputError
 from ..server.serve import Display, ServeOptions, serve
 from ..tasks.loading import is_built_in
 from ..training.config import Config
@@ -36,6 +37,11 @@ async def serve_with_workers(
     The run stops when fewer than `cluster.min_workers` are alive. With `failures`, the workers leave their
     exceptions in that folder.
     """
+    if config.local:
+        raise InputError(
+            'cluster.data is "local", and these workers would hold no shard. Run `gc-master serve`, and a '
+            "`gc-worker --data-root DIR` for each site."
+        )
     children: dict[str, Child] = {}
     token = secrets.token_urlsafe(32)  # other users of this machine can reach loopback too
     task = None if is_built_in(config.task.name) else config.task.name

@@ -47,6 +47,13 @@ def choose_deadline(
     nothing, yet does not let a worker that freezes hold a round for long.
     """
     utility = (1 / costs(late, phi[:, None], noise[:, None])).sum(axis=0)
+    return best_deadline(times, late, utility, overhead=overhead, max_variance=max_variance)
+
+
+def best_deadline(
+    times: FloatArray, late: FloatArray, utility: FloatArray, *, overhead: float, max_variance: float
+) -> float:
+    """As `choose_deadline`, given S at each of the times."""
     if utility[-1] == 0:
         return float(times[-1])
     allowed = (utility * max_variance >= utility[-1]) & (times >= min(SHORTEST, times[-1]))

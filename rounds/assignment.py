@@ -18,6 +18,7 @@ class Assignment(Work):
     p: float
     deadline: float
     down_bits: float = 0.0  # of the update that goes before it; 0 if that is empty
+    shards: tuple[str, ...] = ()  # the names of its partitions, with local data
     # The rest is for overlapped work.
     depth: int = 0  # the worker holds this many such assignments that have not counted yet
     weight: float = 0.0
@@ -46,6 +47,7 @@ class RoundPlan:
     free: bool = False  # the round takes whichever uploads come first, and not one from each worker
     alone_seconds: float = 0.0  # that the fastest device would take for a whole batch, or 0 if unknown
     left_out: Mapping[str, str] = field(default_factory=dict)  # why each other ready worker has no share
+    due: Mapping[str, float] = field(default_factory=dict)  # to each shard of local data; 0 if it is missing
 
 
 class Phases(NamedTuple):
@@ -83,6 +85,7 @@ class WorkerStatus:
     quiet_seconds: float = 0.0  # for which it has held overlapped work without answering
     round_trip: float = 0.0
     seconds_a_bit: float = 0.0  # in the newest transfer to it
+    shards: tuple[str, ...] = ()  # of local data, in its own order
 
 
 @dataclass(frozen=True)
@@ -94,3 +97,4 @@ class PlanRequest:
     other_responses: list[tuple[str, Response]] = field(default_factory=list)
     step_seconds: float = 0.0  # the master's own time in the last round
     too_short: RoundPlan | None = None  # a plan whose deadline nobody made, and which is to be doubled
+    shards: Mapping[str, int] = field(default_factory=dict)  # the samples in each, with local data

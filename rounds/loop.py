@@ -8,14 +8,17 @@ It has no sockets, threads or clock. `server/master.py` drives it with gRPC mess
 import itertools
 import math
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from ..common.errors import RunError
 from ..training.config import EXACT, Config
 from ..training.seeds import SeedUse, derive
+from ..training.shards import Shard
 from ..training.update import Update
 from ..training.upload import Upload
 from .assignment import Assignment, Key, PlanRequest, Response, RoundPlan
+from .coverage import Coverage, Presence
 from .downlink import UpdateLog
 from .inbox import Inbox
 from .participant import Participant, State
@@ -33,8 +36,11 @@ class Wait:
     until: float = math.inf
 
 
+@dataclass(frozen=True)
 class WaitForWorkers:
-    """No round can begin: too few workers are here, or none is ready."""
+    """The next round lacks workers, at least until the next event or this time."""
+
+    until: float = math.inf
 
 
 @dataclass(frozen=True)
@@ -63,6 +69,7 @@ class RoundLoop:
         self.workers: dict[str, Participant] = {}
         self.traffic = Traffic()  # since the last record; the driver counts the bytes
         self.waiting_for_workers = False
+        self.coverage = Coverage(config.cluster, totals)
         self._streak = EmptyStreak(config.cluster)
         self._states: dict[str, State] = {}  # when the newest round began
         self._ready: dict[str, Participant] = {}
@@ -103,12 +110,18 @@ class RoundLoop:
         if self.updates.version >= self.config.train.rounds:
             self._streak.check_end(self.totals.steps)
             return Finish()
+        return self.lacks_workers(now) or self._begin_round(now)
+
+    def lacks_workers(self, now: float) -> WaitForWorkers | None:
         states = self.states(now)
-        joined = sum(state is not State.JOINING for state in states.values())
-        self.waiting_for_workers = (
-            joined < self.config.cluster.min_workers or State.READY not in states.values()
-        )
-        return WaitForWorkers() if self.waiting_for_workers else self._begin_round(states, now)
+        joined, presence = sum(state is not State.JOINING for state in states.values()), self.presence(now)
+        too_few = joined < self.config.cluster.min_workers or State.READY not in states.values()
+        self.waiting_for_workers = too_few or bool(presence.blocking)
+        return WaitForWorkers(presence.changes_at) if self.waiting_for_workers else None
+
+    def presence(self, now: float) -> Presence:
+        states = self.states(now) if self.config.local else {}
+        return self.coverage.presence(self.workers.values(), states, now)
 
     def _is_over(self, current: Round) -> bool:
         """A round ends before its deadline when nobody in lockstep is missing and the inbox has enough."""
@@ -136,13 +149,16 @@ class RoundLoop:
             self._too_short = closed.plan if double else None
             self._paused_until = now + PAUSE_AFTER_FAILURE if self._streak.failing else 0.0
 
-    def _begin_round(self, states: dict[str, State], now: float) -> PlanRequest:
-        self._began, self._states = now, states
-        self._ready = {name: self.workers[name] for name, state in states.items() if state is State.READY}
+    def _begin_round(self, now: float) -> PlanRequest:
+        self._began, self._states = now, self.states(now)
+        ready = [name for name, state in self._states.items() if state is State.READY]
+        ready = list(self.presence(now).ready) if self.config.local else ready
+        self._ready = {name: self.workers[name] for name in ready}
         longest = max(self.config.cluster.max_deadline, self._deadline)
         statuses = {name: worker.status(now, longest) for name, worker in self._ready.items()}
         others, self._other_responses = self._other_responses, []
-        self._request = PlanRequest(statuses, others, self._step_seconds, self._too_short)
+        shards = {name: shard.samples for name, shard in self.totals.shards.items()}
+        self._request = PlanRequest(statuses, others, self._step_seconds, self._too_short, shards)
         return self._request
 
     def next_message(
@@ -217,6 +233,7 @@ class RoundLoop:
         others = self._request.other_responses
         record = record_round(closed, step, now - self._began, traffic, idle, others, self.config.train)
         self.totals.add(record)
+        self.coverage.stepped(closed, step, self.workers, record.seconds, now)
         return record
 
     def stalled(self, seconds: float) -> None:
@@ -228,6 +245,11 @@ class RoundLoop:
 
     def joined(self, worker: Participant) -> None:
         self.workers[worker.name] = worker
+
+    def holds(self, worker: Participant, shards: Sequence[Shard]) -> None:
+        """With local data, a worker gets no work before this. Raises InputError."""
+        self.coverage.add(worker.name, shards)
+        worker.shards = shards
 
     def applied(self, worker: Participant, version: int, now: float) -> None:
         """Its replica has reached this version."""

@@ -2,10 +2,12 @@
 
 import math
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from typing import NamedTuple
 
+from ..training.shards import Shard
 from .assignment import Assignment, Key, Phases, Response, WorkerStatus
 
 QUICK_TRANSFER = 1.0  # seconds; this never counts as falling behind, however short the rounds are
@@ -47,7 +49,7 @@ class Link:
         self.last_bits = 0.0  # a value, in that transfer
         self.round_trips: deque[float] = deque(maxlen=ROUND_TRIPS)
         self._unconfirmed: deque[_Transfer] = deque()
-        self._heard = 0.0
+        self.heard_at = 0.0
         self._clock_offsets: deque[float] = deque(maxlen=CLOCK_READINGS)  # to our clock, with the way up
 
     @property
@@ -63,7 +65,7 @@ class Link:
 
         Returns when it would have come had it been tiny, and the link empty.
         """
-        self._heard, self._silent = now, False
+        self.heard_at, self._silent = now, False
         if not stamp or not math.isfinite(stamp):
             return now
         self._clock_offsets.append(now - stamp)
@@ -100,7 +102,7 @@ class Link:
         limit = max(deadline, 3 * min(self.last_transfer, QUICK_TRANSFER))
         if self._unconfirmed and now - self._unconfirmed[0].began >= limit:
             self._overdue = True  # until it confirms, however the deadline grows meanwhile
-            self._silent |= now - self._heard >= limit
+            self._silent |= now - self.heard_at >= limit
         if self._overdue:
             return State.SILENT if self._silent else State.CATCHING_UP
         return State.CATCHING_UP if self._slow or self.version is None else State.READY
@@ -152,6 +154,7 @@ class Participant:
     settled: int = 0  # its overlapped uploads up to this serial have counted, or never will
     next_seed: int = 0  # for its overlapped work
     quiet_since: float = 0.0
+    shards: Sequence[Shard] = ()  # of local data
 
     @property
     def unanswered_ahead(self) -> int:
@@ -201,6 +204,5 @@ class Participant:
         quiet = now - self.quiet_since if self.unanswered_ahead else 0.0
         on_wire = max((link.last_transfer or 0.0) - link.round_trip, 0.0)
         seconds_a_bit = on_wire / link.last_bits if link.last_bits else 0.0
-        return WorkerStatus(
-            self.overlaps, on_trial or self.unanswered_ahead > 0, quiet, link.round_trip, seconds_a_bit
-        )
+        busy, shards = on_trial or self.unanswered_ahead > 0, tuple(shard.name for shard in self.shards)
+        return WorkerStatus(self.overlaps, busy, quiet, link.round_trip, seconds_a_bit, shards)

@@ -134,8 +134,9 @@ def record_round(
     batches = sum(each.response.assignment.batch for each in closed.counted) / whole
     number, alpha = closed.plan.round, None
     if number in (1, train.rounds) or number % train.checkpoint_every == 0:
+        places = {shard: place for place, shard in enumerate(plan.due)}
         alpha = {
-            name: dict(zip(work.partitions, work.weights, strict=True))
+            name: dict(zip([places[s] for s in work.shards] or work.partitions, work.weights, strict=True))
             for name, work in closed.plan.assignments.items()
         }
     return RoundRecord(
@@ -153,6 +154,7 @@ def record_round(
             _answer(name, each) for name, each in others if each.answered and not each.assignment.serial
         ],
         alpha=alpha,
+        shards={name: round(weight, 6) for name, weight in step.shards.items()},
     )
 
 

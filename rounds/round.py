@@ -38,7 +38,7 @@ class Arrival:
     response: Response
     upload: "Upload | None"  # until the step has used it
     lag: int = 0  # how many updates its gradient is behind, once it counts
-    weight: float = 0.0  # likewise, if it is overlapped
+    weight: float = 0.0  # likewise, if it is overlapped or the data is local
 
     @property
     def device_seconds(self) -> float:
@@ -107,3 +107,4 @@ class Step:
     update: "Update | None"  # None: every worker needs a snapshot
     loss: float | None = None  # None: the round made no step
     rate: float | None = None
+    shards: dict[str, float] = field(default_factory=dict)  # the weight of each, with local data

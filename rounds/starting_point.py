@@ -8,16 +8,14 @@ import torch
 
 from ..common.errors import InputError
 from ..tasks import Task
-from ..tasks.internal import CheckedTask
 from ..tasks.loading import users_code
 from ..training.config import Config
 from ..training.description import Description, describe_setup, describe_tensors, first_difference
 from ..training.layout import Layout
 from ..training.optimizer import rehearse
-from ..training.probe import why_not_a_mean
 from ..training.seeds import SeedUse, derive, seed_globals
 from ..training.setup import Setup, eval_modules
-from ..training.trial import Trial, apply_trial, try_then_set_up
+from ..training.trial import Trial, apply_trial, trial_warnings, try_then_set_up
 from ..training.trial_batches import restoring
 from ..training.watch import changes, extra_states
 
@@ -33,7 +31,7 @@ class StartingPoint(NamedTuple):
 
 
 def starting_point(task: Task, config: Config, *, probe: bool) -> StartingPoint:
-    examine = partial(_examine, config=config, probe=probe)
+    examine = partial(_examine, config=config, probe=probe and not config.local)
     setup, trial, (description, warnings) = try_then_set_up(task, config, "cpu", examine)
     setup, whole = _initialized(setup, config), config.train.batch_size
     apply_trial(setup, trial, first_batch=min(setup.samples if whole == "full" else whole, MAX_FIRST_BATCH))
@@ -49,17 +47,31 @@ def _examine(spare: Setup, trial: Trial, config: Config, probe: bool) -> tuple[D
         warnings.append(
             f"a trial batch failed here, so the workers cannot be compared on it: {trial.failure}"
         )
-    elif probe and not isinstance(spare.task, CheckedTask) and (warning := why_not_a_mean(spare)):
-        warnings.append(warning)
-    if trial.on_task:
-        warnings.append(
-            f"loss() changes the task's self.{', self.'.join(trial.on_task)}. Each worker has its own, which "
-            "starts again when the worker does, and evaluate() sees none. What must be shared belongs in "
-            "the model, as a buffer or a frozen parameter."
-        )
+    warnings += trial_warnings(spare, trial, probe=probe and not trial.failure)
+    if config.local:
+        warnings += _unlike_pooled(spare, config)
     with restoring(spare):
         warnings += rehearse(spare, config.train)
     return description, warnings
+
+
+def _unlike_pooled(setup: Setup, config: Config) -> list[str]:
+    """What makes training on local data differ from what its user may expect."""
+    modules, train = setup.model.modules(), config.train
+    warnings = []
+    if any(isinstance(m, torch.nn.modules.batchnorm._BatchNorm) and m.training for m in modules):
+        warnings.append(
+            "BatchNorm normalises over each site's own batch. Where the sites' data differ much, the model "
+            "is not the one that pooling would give. GroupNorm, or BatchNorm in eval mode, avoids that"
+        )
+    if train.local_steps > 1:
+        warnings.append(
+            "with train.local_steps each site moves towards its own data. Where the sites' data differ, the "
+            "model is not the one that pooling would give"
+        )
+    if train.max_lag not in ("auto", 0):
+        warnings.append('train.max_lag is not used: with cluster.data = "local", rounds do not overlap')
+    return warnings
 
 
 def _initialized(setup: Setup, config: Config) -> Setup:

@@ -23,6 +23,8 @@ from .master_model import MasterModel
 from .noise import NoiseEstimate, Term
 from .round import Arrival, Outcome, Round, Step
 from .scheduler.scheduler import Scheduler
+from .scheduler.shard_scheduler import ShardScheduler
+from .shard_decoder import Decoded, ShardDecoder
 from .starting_point import starting_point
 
 ENERGY_SAMPLE = 2**17  # about this many parameters estimate the length of a step
@@ -47,6 +49,7 @@ class Trainer:
     """The master's model, optimizer and scheduler.
 
     It holds three float32 vectors, whatever the number of workers: parameters, replica and accumulator.
+    Local data adds those of `ShardDecoder`.
     """
 
     def __init__(self, task: Task, config: Config, *, probe: bool = False) -> None:
@@ -68,8 +71,15 @@ class Trainer:
         self.codec.warm()
         self.downlink.codec.warm()
         self.noise = NoiseEstimate()
-        sizes = partition_sizes(config, self.setup.samples, layout.min_batch)
-        self.scheduler = Scheduler(config, self.variance, sizes, layout.min_batch)
+        self._shard_decoder: ShardDecoder | None = None
+        self.scheduler: Scheduler
+        if config.local:
+            self.scheduler = ShardScheduler(config, self.variance, layout.min_batch)
+            remembers = config.coding.scheme == "adaptive"
+            self._shard_decoder = ShardDecoder(self.codec, layout, remembers=remembers)
+        else:
+            sizes = partition_sizes(config, self.setup.samples, layout.min_batch)
+            self.scheduler = Scheduler(config, self.variance, sizes, layout.min_batch)
 
     @property
     def rounds_done(self) -> int:
@@ -101,12 +111,13 @@ class Trainer:
         return step
 
     def _step(self, plan: RoundPlan, counted: list[Arrival]) -> Step:
-        norm = math.sqrt(self._decode(plan, counted)) if counted else math.nan
-        if not math.isfinite(norm):  # nobody answered, nothing counted, or the sum overflowed
+        uploads = [_upload(arrival) for arrival in counted]
+        nothing = all(upload.count == 0 for upload in uploads)  # nobody answered, or nothing counted
+        squared, decoded = (math.nan, Decoded({}, [])) if nothing else self._decode(plan, counted)
+        if not math.isfinite(norm := math.sqrt(squared)):  # that, or the sum overflowed
             self.model.end_round(plan.round)
             return Step(self.downlink.stand_still())
 
-        uploads = [_upload(arrival) for arrival in counted]
         stride = self.layout.size // ENERGY_SAMPLE | 1
         before = self.parameters[::stride].clone() if plan.max_lag else None
         self.variance.sample(plan.round, self.accumulator.numpy())
@@ -115,9 +126,7 @@ class Trainer:
         layout, shares = self.layout, [each.weight or each.response.assignment.share for each in counted]
         weighted = [(share / sum(shares), upload) for share, upload in zip(shares, uploads, strict=True)]
         buffers = self.model.take_buffers((w, layout.buffer_list.unpack(u.buffers)) for w, u in weighted)
-        flags = [unpack_flags(upload.used, len(layout.trainable)) for upload in uploads]
-        used = [any(column) for column in zip(*flags, strict=True)]
-        stepped = self.model.step(plan.round, plan.utility, self.accumulator, used)
+        stepped = self.model.step(plan.round, plan.utility, self.accumulator, decoded.used)
 
         try:
             if not math.isfinite(energy(self.parameters)):
@@ -132,9 +141,19 @@ class Trainer:
             moved = 0.0 if before is None else stride * energy(self.parameters[::stride] - before)
             update = replace(update, frozen=layout.frozen_list.pack(stepped.frozen), step_energy=moved)
         weights = _by_counts([weight for weight, _ in weighted], uploads)
-        return Step(update, sum(w * u.loss for w, u in zip(weights, uploads, strict=True)), stepped.rate)
+        loss = sum(weight * upload.loss for weight, upload in zip(weights, uploads, strict=True))
+        return Step(update, loss, stepped.rate, decoded.shards)
 
-    def _decode(self, plan: RoundPlan, counted: list[Arrival]) -> float:
+    def _decode(self, plan: RoundPlan, counted: list[Arrival]) -> tuple[float, Decoded]:
+        """Leave the estimate in the accumulator. The first result is its squared norm."""
+        if self._shard_decoder:
+            self.scheduler.counted |= {arrival.name: plan.round for arrival in counted}
+            decoded = self._shard_decoder.decode(plan, counted, self.accumulator)
+            return energy(self.accumulator), decoded
+        flags = [unpack_flags(_upload(each).used, len(self.layout.trainable)) for each in counted]
+        return self._sum(plan, counted), Decoded({}, [any(column) for column in zip(*flags, strict=True)])
+
+    def _sum(self, plan: RoundPlan, counted: list[Arrival]) -> float:
         """Leave Σ weight · Q(gradient) in the accumulator, and return its squared norm.
 
         In lockstep the weights are the scheme's, from `planner/schemes.py`: by default share / (1 − p).
@@ -146,8 +165,6 @@ class Trainer:
         weights = [
             each.weight if each.response.assignment.serial else in_lockstep[each.name] for each in counted
         ]
-        if all(upload.count == 0 for upload in uploads):
-            return math.nan
         for arrival, upload, weight in zip(counted, uploads, _by_counts(weights, uploads), strict=True):
             if weight:
                 self.scheduler.counted[arrival.name] = plan.round

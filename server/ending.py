@@ -13,7 +13,6 @@ from ..training.trial_batches import copies
 from .evaluator import Evaluator
 from .master import Master
 from .partial_model import PartialModel
-from .run_folder import RunFolder
 from .service import Service
 
 
@@ -25,7 +24,8 @@ async def end_run(
     failure: RunError | None,
 ) -> None:
     """The model is saved first, so that a fault in the task's `evaluate` cannot lose it."""
-    dismissing = asyncio.create_task(service.dismiss(str(failure or "")))
+    scored = asyncio.Event()
+    dismissing = asyncio.create_task(_dismiss(service, failure, scored if evaluator.holders else None))
     trainer, folder, run = master.trainer, evaluator.folder, master.thread.run
     summary = Summary(
         **dict(master.totals),
@@ -43,13 +43,15 @@ async def end_run(
                 if not failure:
                     await evaluator.finish()
                     await evaluator.close()  # its memory is needed here
-                    summary.metrics = await run(_score, master, folder, model)
+                    last = await _score(master, evaluator, model)
+                    summary.metrics, summary.shard_metrics = last.metrics, last.shard_metrics
         except InputError as error:
             service.saved(
                 summary.rounds, folder.path, f"its model is saved in {folder.path.absolute()}, but {error}"
             )
             raise
         finally:
+            scored.set()
             summary.best = folder.scores.best
             await run(folder.save_summary, summary, suffix)
         service.saved(summary.rounds, folder.path, summary.error or "")
@@ -63,10 +65,26 @@ async def end_run(
         raise failure
 
 
-def _score(master: Master, folder: RunFolder, model: nn.Module) -> dict[str, float | None]:
-    own, totals = master.trainer.model, master.totals
-    tensors = copies(own.changing_tensors()) if folder.scores.goal else {}  # `evaluate` may write to them
-    last = Evaluation(round=totals.rounds, seconds=totals.seconds, metrics=evaluate(own.setup.task, model))
+async def _dismiss(service: Service, failure: RunError | None, after: asyncio.Event | None) -> None:
+    if after:
+        await after.wait()
+    await service.dismiss(str(failure or ""))
+
+
+async def _score(master: Master, evaluator: Evaluator, model: nn.Module) -> Evaluation:
+    own, totals, folder, run = master.trainer.model, master.totals, evaluator.folder, master.thread.run
+    last = Evaluation(round=totals.rounds, seconds=totals.seconds, metrics={})
+    # Copied, since `evaluate` may write to them.
+    tensors = await run(copies, own.changing_tensors()) if folder.scores.goal or evaluator.holders else {}
+    if not evaluator.holders:
+        last.metrics = await run(evaluate, own.setup.task, model)
+    elif folder.scores.last and folder.scores.last.round == last.round:  # the holders may have gone since
+        last = folder.scores.last
+    else:
+        try:
+            last.metrics, last.shard_metrics = await evaluator.holders.score(tensors)
+        except RunError as error:
+            raise InputError(f"the last evaluation failed: {error} Resume the run to try again.") from None
     master.metrics.evaluated(last.round, last.metrics)
-    folder.add_evaluation(last, lambda: PartialModel(tensors, own.frozen_ids()))
-    return last.metrics
+    await run(folder.add_evaluation, last, lambda: PartialModel(tensors, own.frozen_ids()))
+    return last

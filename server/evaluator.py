@@ -1,16 +1,14 @@
-"""Evaluate before the first round and every so many rounds, beside the training.
+"""Evaluate before the first round and every so many rounds.
 
-It runs in a process of its own, at low priority. In a thread it would compete with the rounds for the GIL.
+On the master's own data that runs beside the training. While holders of local data do it, the rounds wait.
 """
 
 import asyncio
 import contextlib
-import json
 import logging
-import sys
 from collections import deque
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from safetensors import SafetensorError
 
@@ -19,8 +17,10 @@ from ..common.logs import RateLimitedWarnings
 from ..common.text import format_scores
 from ..common.threads import SerialThread
 from ..rounds.records import Evaluation
+from .holder_scorer import HolderScorer, holders_evaluate
 from .master import Master
 from .partial_model import PartialModel
+from .process_scorer import ProcessScorer
 from .run_folder import RunFolder
 
 log = logging.getLogger(__name__)
@@ -38,7 +38,7 @@ class _Queued(NamedTuple):
 
 
 class Evaluator:
-    """The queue of models to score, and the master's handle on the process that scores them.
+    """The queue of models to score, and those who score them.
 
     When the queue is full, an evaluation is skipped. With `train.keep_best` the rounds wait instead.
     """
@@ -48,7 +48,9 @@ class Evaluator:
         assert master.config.train.eval_every != "epoch", "the config is not completed"
         self._every = master.config.train.eval_every
         self._thread = SerialThread("evaluator")
-        self._process: asyncio.subprocess.Process | None = None
+        self._process = ProcessScorer(folder.path)
+        by_holders = holders_evaluate(master.trainer.setup.task, master.config)
+        self.holders = HolderScorer(master) if by_holders else None
         self._queue: deque[_Queued] = deque()
         self._working: asyncio.Task[None] | None = None
         self._fault = ""  # why the best model cannot be told
@@ -66,6 +68,8 @@ class Evaluator:
             log.warning("%d evaluations before round %d were not made, and cannot be now", len(missed), done)
         lacks_best = self.scores.goal and not self.scores.best
         if missed or lacks_best or (done % self._every == 0 and newest != done):
+            if self.holders:
+                await self.master.wait_for_workers()
             await self._add(done)
         if lacks_best:
             await self._wait_until(queued=0)
@@ -105,6 +109,8 @@ class Evaluator:
         self._queue.append(_Queued(number, master.totals.seconds, path, self._thread.run(model.write, path)))
         if not self._working or self._working.done():
             self._working = asyncio.create_task(self._work())
+        if self.holders:  # they could not answer in time meanwhile
+            await self._wait_until(queued=0)
 
     async def _work(self) -> None:
         while self._queue:
@@ -128,10 +134,12 @@ class Evaluator:
             self.master.roster.changed.set()
 
     async def _evaluate(self, queued: _Queued) -> None:
-        answer = await self._ask(queued.path)
-        if "error" in answer:
-            raise RunError(answer["error"])
-        done = Evaluation(round=queued.round, seconds=queued.seconds, metrics=answer["metrics"])
+        done = Evaluation(round=queued.round, seconds=queued.seconds, metrics={})
+        if self.holders:
+            model = await self._thread.run(PartialModel.read, queued.path)
+            done.metrics, done.shard_metrics = await self.holders.score(model.tensors)
+        else:
+            done.metrics = await self._process.score(queued.path)
         log.info("evaluation of round %d: %s", done.round, format_scores(done.metrics))
         self.master.metrics.evaluated(done.round, done.metrics)
         await self._thread.run(self.folder.add_evaluation, done, lambda: PartialModel.read(queued.path))
@@ -146,28 +154,6 @@ class Evaluator:
             log.info("%s has not gained in %d evaluations (train.patience)", goal.name, goal.without_gain)
             master.end("patience")
 
-    async def _ask(self, path: Path) -> dict[str, Any]:
-        if not self._process or self._process.returncode is not None:
-            command = (
-                sys.executable,
-                "-P",
-                "-m",
-                "gradcode.server.evaluator_process",
-                self.folder.path / "config.json",
-            )
-            pipe = asyncio.subprocess.PIPE
-            self._process = await asyncio.create_subprocess_exec(
-                *command, stdin=pipe, stdout=pipe, process_group=0, limit=2**24
-            )
-        assert self._process.stdin and self._process.stdout
-        self._process.stdin.write(json.dumps(str(path)).encode() + b"\n")
-        line = await self._process.stdout.readline()
-        return (
-            dict(json.loads(line))
-            if line
-            else {"error": f"its process ended with {await self._process.wait()}"}
-        )
-
     async def finish(self) -> None:
         """Score what is queued."""
         if self._queue and self._working:
@@ -177,10 +163,7 @@ class Evaluator:
     async def close(self) -> None:
         if self._working:
             self._working.cancel()
-        if self._process:
-            with contextlib.suppress(ProcessLookupError):
-                self._process.kill()
-            await self._process.wait()
+        await self._process.close()
         if self._queue:
             log.warning("not evaluated: round %s", ", ".join(str(queued.round) for queued in self._queue))
         self._queue.clear()

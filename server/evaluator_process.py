@@ -27,7 +27,7 @@ def _serve() -> None:
     os.dup2(2, 1)  # whatever the task prints goes to the log
     requests: queue.SimpleQueue[str] = queue.SimpleQueue()
     threading.Thread(target=_listen, args=(requests,), daemon=True).start()
-    from ..tasks.loading import load_task
+    from ..training.completion import load_masters_task
     from ..training.config_file import load_config
     from ..training.evaluation import evaluate
     from ..training.setup import set_threads, set_up
@@ -36,7 +36,7 @@ def _serve() -> None:
     start_logging()
     set_threads()
     config = load_config(Path(sys.argv[1]))
-    setup = set_up(load_task(config.task.name, config.task.options), config)
+    setup = set_up(load_masters_task(config), config)
     while path := requests.get():
         try:
             PartialModel.read(Path(path)).load_into(setup.model, Path(path).parent)

@@ -10,6 +10,7 @@ from ..common.errors import RunError
 from ..common.text import duration
 from ..common.threads import SerialThread, wait_for
 from ..rounds.assignment import PlanRequest
+from ..rounds.coverage import Presence
 from ..rounds.loop import Finish, RoundLoop, TakeStep, Wait, WaitForWorkers
 from ..rounds.participant import State
 from ..rounds.records import Ending, RoundRecord, Totals
@@ -18,7 +19,7 @@ from ..rounds.trainer import Trainer
 from .clock import Clock
 from .frozen_source import FrozenSource
 from .metrics import Metrics
-from .notices import Notices
+from .notices import Notices, describe_shard
 from .roster import Roster
 from .snapshots import Snapshots
 
@@ -46,6 +47,7 @@ class Master:
         self.clock = Clock(self.loop.stalled)
         self.notices = Notices(metrics)
         self.stopping = False
+        self._has_begun = False  # until then, the shards' holders are only on their way
         self.ended_by: Ending | None = None
 
     def stop(self) -> None:
@@ -62,6 +64,16 @@ class Master:
     def states(self) -> dict[str, State]:
         return self.loop.states(self.clock.now())
 
+    def presence(self) -> Presence:
+        return self.loop.presence(self.clock.now())
+
+    def _tell_states(self) -> None:
+        self.notices.states(self.states())
+        if self.config.local:
+            presence = self.presence()
+            self.notices.shards(presence.missing if self._has_begun else [], self.totals, self.config.cluster)
+            self.metrics.shards(self.totals.shards, presence.holders)
+
     async def run(self, on_round: Callable[[RoundRecord], Awaitable[None]]) -> None:
         """Returns when all rounds are done, or after `stop`. Raises RunError if the run cannot go on."""
         ticking = asyncio.create_task(self.clock.tick())
@@ -70,12 +82,14 @@ class Master:
                 self.roster.changed.clear()
                 action = self.loop.next_action(self.clock.now())
                 if isinstance(action, WaitForWorkers):
-                    action = await self._wait_for_workers()
+                    await self.wait_for_workers()
+                    continue
                 match action:
                     case Wait(until):
                         await wait_for(self.roster.changed, until - self.clock.now())
                     case PlanRequest():
-                        self.notices.states(self.states())
+                        self._has_begun = True
+                        self._tell_states()
                         plan = await self.thread.run(self.trainer.plan, action)
                         self.loop.planned(plan, self.clock.now())
                         self._wake_senders()
@@ -107,18 +121,18 @@ class Master:
                 self.notices.error(worker, record.round, outcome, error)
         return record
 
-    async def _wait_for_workers(self) -> Wait | PlanRequest | TakeStep | Finish:
-        """Say whom the run is waiting for, until the loop has something else to do."""
+    async def wait_for_workers(self) -> None:
+        """Say whom the run is waiting for, until a round can begin."""
         cluster, began, remind_at = self.config.cluster, time.monotonic(), 0.0
         while not self.stopping:
             self.roster.changed.clear()
-            action, states = self.loop.next_action(self.clock.now()), self.states()
+            states = self.states()
             joined = sum(state is not State.JOINING for state in states.values())
-            if not isinstance(action, WaitForWorkers):
+            if not self.loop.lacks_workers(self.clock.now()):
                 if remind_at and self.totals.rounds:
                     log.info("going on; workers here: %d", joined)
-                return action
-            self.notices.states(states)
+                return
+            self._tell_states()
             self._wake_senders()
             waited, whom = time.monotonic() - began, self._missing(states, joined)
             if cluster.wait_timeout and waited >= cluster.wait_timeout:
@@ -130,10 +144,13 @@ class Master:
                 log.info("%s: %s", "paused" if self.totals.rounds else "waiting for workers", whom)
                 remind_at = waited + min(max(10.0, waited), REMIND_EVERY)
             await wait_for(self.roster.changed, min(1.0, (cluster.wait_timeout or math.inf) - waited))
-        return Finish()
 
     def _missing(self, states: dict[str, State], joined: int) -> str:
         parts = [f"{joined} of {self.config.cluster.min_workers} needed (cluster.min_workers) are here"]
         parts += [f'"{name}" is {state}' for name, state in states.items() if state is not State.READY][:5]
         parts += [f'"{name}" has left' for name in self.roster.recently_left()[-5:]]
+        missing = self.presence().missing[:5]
+        parts += [
+            f"no holder of {describe_shard(name, self.totals.shards[name])} is here" for name in missing
+        ]
         return "; ".join(parts)

@@ -14,7 +14,7 @@ from prometheus_client import (
 
 from ..common.errors import InputError
 from ..common.values import join_address, parse_address
-from ..rounds.records import RoundRecord, Totals
+from ..rounds.records import RoundRecord, ShardTotals, Totals
 from ..rounds.round import Outcome
 from ..training.config import Config
 
@@ -80,6 +80,11 @@ class Metrics:
         self._samples = counter("worker_samples_total", "Its samples that counted.", "worker")
         self._lag = gauge("worker_lag_rounds", "How many updates its newest gradient was behind.", "worker")
         self._alone = counter("alone_seconds_total", "What the fastest worker alone would have needed.")
+        self._missing = gauge("shards_missing", "Shards of local data of which no holder is here.")
+        self._holders = gauge("shard_holders", "Workers here that hold the shard.", "shard")
+        self._due = gauge("shard_due_ratio", "The shard's part of all samples.", "shard")
+        self._achieved = gauge("shard_achieved_ratio", "Its part of the weight in all steps.", "shard")
+        self._shards: set[str] = set()
         self._last_round = 0
 
     def begin(self, config: Config, totals: Totals) -> None:
@@ -138,6 +143,17 @@ class Metrics:
             if name in present:
                 self._share.labels(name).set(0)
                 self._batch.labels(name).set(0)
+
+    def shards(self, shards: Mapping[str, ShardTotals], holders: Mapping[str, Collection[str]]) -> None:
+        for name in self._shards - shards.keys():
+            for metric in (self._holders, self._due, self._achieved):
+                metric.remove(name)
+        self._shards = set(shards)
+        self._missing.set(len(shards.keys() - holders.keys()))
+        for name, shard in shards.items():
+            self._holders.labels(name).set(len(holders.get(name, ())))
+            self._due.labels(name).set(shard.due)
+            self._achieved.labels(name).set(shard.achieved)
 
     def evaluated(self, number: int, scores: Mapping[str, float | None]) -> None:
         self._scored.set(number)

@@ -2,12 +2,14 @@
 
 import logging
 import time
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
 from ..common.logs import RateLimitedWarnings
 from ..rounds.participant import State
+from ..rounds.records import ShardTotals, Totals
 from ..rounds.round import Outcome
+from ..training.config import ClusterConfig
 from .metrics import Metrics
 from .roster import ConnectedWorker
 
@@ -17,6 +19,11 @@ REPEAT_AFTER = 30.0
 MAX_ERROR_KINDS = 10
 SILENT_FOR = 2.0  # seconds; a shorter silence is ordinary straggling
 FAILURE_WORDS = {Outcome.NON_FINITE: "had a non-finite upload", Outcome.INVALID: "sent an invalid upload"}
+
+
+def describe_shard(name: str, shard: ShardTotals) -> str:
+    holders = ", ".join(f'"{holder}"' for holder in sorted(set(shard.holders.values()))[:3])
+    return f"the shard {name} ({shard.due:.1%} of the data, last held by {holders})"
 
 
 @dataclass
@@ -38,6 +45,17 @@ class Notices:
         self._metrics = metrics
         self._workers: dict[str, _Logged] = {}
         self._unreadable = RateLimitedWarnings(log, "samples were left out")
+        self._missing: set[str] = set()
+
+    def shards(self, missing: Collection[str], totals: Totals, cluster: ClusterConfig) -> None:
+        outcome = "The run waits" if cluster.missing_shard == "wait" else "The run goes on without its data"
+        for name in missing:
+            if name not in self._missing:
+                shard = describe_shard(name, totals.shards[name])
+                log.warning("no holder of %s is here. %s (cluster.missing_shard)", shard, outcome)
+        for name in sorted(self._missing.difference(missing) & totals.shards.keys()):
+            log.info("the shard %s has a holder again", name)
+        self._missing = set(missing)
 
     def unreadable(self, worker: ConnectedWorker, detail: str) -> None:
         worker.error = f"left out a sample: {detail}"

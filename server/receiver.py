@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from grpc import StatusCode
 from pydantic import ValidationError
 
+from ..common.errors import InputError
 from ..common.text import byte_size
 from ..proto import gradcode_pb2 as pb
 from ..rounds.assignment import Key
@@ -14,6 +15,7 @@ from ..rounds.participant import Claims
 from ..rounds.round import Outcome
 from ..training.description import Description, advice, first_difference
 from ..training.probe import why_not_comparable
+from ..training.shards import Shard
 from ..training.upload import Upload
 from ..training.zeros import largest_marks
 from ..transport.chunks import Assembler, ChunkError
@@ -60,6 +62,8 @@ class Receiver:
             self._gave_up(message.gave_up)
         elif body == "pong":
             self.sender.ponged(sent)
+        elif body == "report" and worker.to_score and worker.to_score.sent:
+            worker.to_score.report = message.report
         elif body == "unreadable":
             self.master.notices.unreadable(worker, message.unreadable.detail[:LONGEST_ERROR])
         worker.wake.set()
@@ -76,15 +80,25 @@ class Receiver:
         ours = self.master.trainer.description
         if difference := first_difference(theirs, ours):
             raise Refusal(StatusCode.FAILED_PRECONDITION, f"{difference} {advice(difference)}")
-        if self.master.config.cluster.compare_gradients and (
-            why := why_not_comparable(theirs.probe, ours.probe)
-        ):
+        config = self.master.config
+        compares = config.cluster.compare_gradients and not config.local
+        if compares and (why := why_not_comparable(theirs.probe, ours.probe)):
             log.info('worker "%s" is not compared on a fixed batch: %s', self.worker.name, why)
         if ready.HasField("frozen"):
             self._note_frozen(sorted(set(ready.frozen.pieces)))
+        if config.local:
+            self._note_shards(theirs.shards)
         self.worker.admitted = True
         self.master.metrics.welcome(self.worker.name)
         log.info('worker "%s" joined', self.worker.name)
+
+    def _note_shards(self, shards: list[Shard]) -> None:
+        if not shards or len({s.name for s in shards} | {s.place for s in shards}) < 2 * len(shards):
+            raise Refusal(StatusCode.INVALID_ARGUMENT, "it names no shard, or one twice.")
+        try:
+            self.master.loop.holds(self.worker, shards)
+        except InputError as error:
+            raise Refusal(StatusCode.FAILED_PRECONDITION, str(error)) from None
 
     def _note_frozen(self, lacking: list[int]) -> None:
         pieces = self.master.frozen.pieces

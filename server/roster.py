@@ -11,6 +11,7 @@ from ..common.logs import Progress
 from ..common.threads import wait_for
 from ..proto import gradcode_pb2 as pb
 from ..rounds.participant import Participant
+from ..training.update import Update
 from ..transport.options import PROTOCOL, name_fault
 
 log = logging.getLogger(__name__)
@@ -18,6 +19,17 @@ log = logging.getLogger(__name__)
 MAX_DEPARTED_WORKERS = 100
 PING_TIMEOUT = 3.0
 RECENT_SECONDS = 60.0
+
+
+@dataclass(eq=False)
+class ScoreRequest:
+    """A model for a worker to evaluate on some of its shards, and its answer."""
+
+    model: Update
+    places: list[int]  # in its own list of shards
+    began: float
+    sent: bool = False
+    report: pb.Report | None = None
 
 
 @dataclass(eq=False)
@@ -31,6 +43,7 @@ class ConnectedWorker(Participant):
     dismissed: asyncio.Event = field(default_factory=asyncio.Event)
     lacks_frozen: list[int] | None = None  # the pieces to send it; None: it does not say, and gets them all
     frozen_progress: Progress | None = None  # while they are on their way
+    to_score: ScoreRequest | None = None
     ping_due: bool = False
     error: str = ""  # its newest
     left_at: float = 0.0
@@ -44,12 +57,16 @@ class Refusal(Exception):
         self.code = code
 
 
-def check_hello(hello: pb.Hello) -> None:
+def check_hello(hello: pb.Hello, *, local_data: bool) -> None:
     if hello.protocol != PROTOCOL:
         raise Refusal(
             StatusCode.FAILED_PRECONDITION,
             f"it speaks protocol {hello.protocol} and the master speaks {PROTOCOL}. "
             "Install the same gradcode on both.",
+        )
+    if local_data and not hello.holds_shards:
+        raise Refusal(
+            StatusCode.FAILED_PRECONDITION, 'its gradcode predates cluster.data = "local". Upgrade it.'
         )
     if fault := name_fault(hello.name):
         raise Refusal(StatusCode.INVALID_ARGUMENT, f"{fault}.")

@@ -32,7 +32,7 @@ class Scores:
     ) -> None:
         self.goal, self._patience = Goal(train.keep_best) if train.keep_best else None, train.patience
         self._log, self._best_path = RoundLog(run / "evaluations.jsonl", rounds_done or -1), run / BEST
-        self.newest: int | None = None  # the round of the newest evaluation
+        self.last: Evaluation | None = None
         for line in self._log.path.read_bytes().splitlines():
             with suppress(ValueError):
                 self._count(Evaluation.model_validate_json(line))
@@ -64,6 +64,11 @@ class Scores:
         return best if self.goal.beats(best, None) else None
 
     @property
+    def newest(self) -> int | None:
+        """The round of the newest evaluation."""
+        return self.last.round if self.last else None
+
+    @property
     def out_of_patience(self) -> bool:
         return bool(self.goal and self._patience and self.goal.without_gain >= self._patience)
 
@@ -83,6 +88,6 @@ class Scores:
             self._count(evaluation)
 
     def _count(self, evaluation: Evaluation) -> None:
-        self.newest = evaluation.round
+        self.last = evaluation
         if self.goal:
             self.goal.add(evaluation)

@@ -3,7 +3,7 @@
 import logging
 import math
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import fields, replace
 
 from ..common.logs import Progress
@@ -65,6 +65,10 @@ class Sender:
                         snapshot = replace(snapshot, frozen=await master.frozen.packed())
                         worker.lacks_frozen = []
                     await self._transfer([snapshot])
+            elif (request := worker.to_score) and not request.sent:
+                request.sent = True
+                master.loop.traffic.float32_bytes += request.model.size
+                await self._send_update(request.model, score_on=request.places)
             elif not await self._send_small():
                 await wait_for(
                     worker.wake, message.until - master.clock.now() if message.until < math.inf else None
@@ -102,21 +106,25 @@ class Sender:
                 master.trainer.float32_size + len(updates[-1].buffers) + len(updates[0].frozen)
             )
         for update in updates:
-            parts = (update.values, update.buffers, update.frozen)
-            header = pb.Update.Header(
-                sizes=map(len, parts),
-                version=update.version,
-                snapshot=update.snapshot,
-                checksum=update.checksum,
-                step_energy=update.step_energy,
-                settled=update.settled,
-            )
-            for offset, data in split(parts, self.window.chunk_size):
-                if not await self._make_room(len(data)):
-                    return
-                message = pb.FromMaster(update=pb.Update(header=None if offset else header, offset=offset))
-                message.update.data = data  # in place, because a constructor copies the messages given to it
-                await self._send(message)
+            await self._send_update(update)
+
+    async def _send_update(self, update: Update, score_on: Sequence[int] = ()) -> None:
+        parts = (update.values, update.buffers, update.frozen)
+        header = pb.Update.Header(
+            sizes=map(len, parts),
+            version=update.version,
+            snapshot=update.snapshot,
+            checksum=update.checksum,
+            step_energy=update.step_energy,
+            settled=update.settled,
+            score_on=score_on,
+        )
+        for offset, data in split(parts, self.window.chunk_size):
+            if not await self._make_room(len(data)):
+                return
+            message = pb.FromMaster(update=pb.Update(header=None if offset else header, offset=offset))
+            message.update.data = data  # in place, because a constructor copies the messages given to it
+            await self._send(message)
 
     async def _send_frozen(self, numbers: list[int]) -> None:
         worker, frozen = self.worker, self.master.frozen

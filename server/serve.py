@@ -35,7 +35,7 @@ from .frozen_source import FrozenSource
 from .master import Master
 from .run_folder import RunFolder
 from .service import Service
-from .stored_settings import as_begun
+from .stored_settings import as_begun, with_survey
 
 log = logging.getLogger(__name__)
 
@@ -76,7 +76,7 @@ async def serve(
     asyncio.get_running_loop().set_exception_handler(_unless_cancelled)
     # A folder that exists is locked at once. A new one waits for the task to load, so a mistake leaves none.
     folder = RunFolder(options.run_dir) if options.run_dir and os.path.exists(options.run_dir) else None
-    config = as_begun(folder.path, config) if folder else config
+    config = with_survey(folder.path if folder else None, as_begun(folder.path, config) if folder else config)
     service = Service(config)
     server, address, health_service = await _listen(options, service)
     servers = [server]
@@ -87,7 +87,11 @@ async def serve(
         if options.metrics_listen:
             log.info("metrics on http://%s/metrics", service.metrics.serve(options.metrics_listen))
         thread = SerialThread("trainer")
-        task, config = await thread.run(load_run, config)
+        if service.surveyor.is_open:  # a balancer must let the workers through, or it would never end
+            await health_service.set(SERVICE, health_pb2.HealthCheckResponse.SERVING)
+            task, config = await service.surveyor.run(config, thread)
+        else:
+            task, config = await thread.run(load_run, config)
         service.config = config
         trainer = await thread.run(lambda: Trainer(task, config, probe=config.cluster.compare_gradients))
         folder = folder or RunFolder(options.run_dir)
@@ -96,11 +100,13 @@ async def serve(
             *(config.task.name, f"{trainer.layout.size:,}", f"{trainer.setup.samples:,}", folder.path),
         )
         findings_of(task).log()
-        for warning in trainer.warnings:
+        for warning in [*trainer.warnings, *service.surveyor.warnings]:
             log.warning("%s", warning)
         totals, rounds = await thread.run(folder.resume, trainer)
         frozen = await thread.run(FrozenSource, trainer, thread)
         master = Master(trainer, thread, service.roster, service.metrics, totals, frozen)
+        for name, site in sorted(service.surveyor.sites.items()):
+            master.loop.coverage.add(name, [each.shard for each in site.shards])
         writer, evaluator = CheckpointWriter(master, folder, rounds), Evaluator(master, folder)
         if totals.rounds >= config.train.rounds:
             log.info("this run has done its %d rounds. Raise train.rounds to go on", totals.rounds)

@@ -23,7 +23,8 @@ from .metrics import Metrics
 from .receiver import Receiver
 from .roster import ConnectedWorker, Refusal, Roster, check_hello
 from .sender import Sender
-from .status import run_status
+from .site_survey import Surveyor
+from .status import run_status, survey_status
 
 log = logging.getLogger(__name__)
 
@@ -54,6 +55,7 @@ class Service(MasterServicer):
         self.metrics = Metrics(lambda: sum(worker.admitted for worker in list(roster.workers.values())))
         self._awaiting_hello = 0
         self._refusals = RateLimitedWarnings(log)
+        self.surveyor = Surveyor(is_open=config.local and not config.survey.samples)
         self.master: Master | None = None
         self._decided = asyncio.Event()  # there is a master, or there will be none
         self._farewell: pb.Finish | None = None
@@ -96,9 +98,13 @@ class Service(MasterServicer):
             worker.dismissed.set()
 
     async def Status(self, request: pb.StatusRequest, context: Context) -> pb.RunStatus:
+        if self.surveyor.is_open:
+            return survey_status(self.config, self.surveyor.names)
         return run_status(self.config, self.master, finished=self._farewell is not None)
 
     async def Stop(self, request: pb.StopRequest, context: Context) -> pb.Stopped:
+        if self.surveyor.is_open:
+            return pb.Stopped(error="the run has not begun, so it has no result. End the master's process.")
         await self._decided.wait()
         if self.master and self._farewell is None:
             log.info("%s has asked to end the run", printable(context.peer()))
@@ -111,11 +117,14 @@ class Service(MasterServicer):
             await context.abort(StatusCode.UNAVAILABLE, "too many connections are waiting to join")
         name = ""
         try:
-            hello = await self._hello(context)
-            name = hello.name
-            # Otherwise the first write carries them. A refusal during that write would send them again,
-            # which fails inside gRPC and leaves the call open for ever.
-            await context.send_initial_metadata(())
+            self._awaiting_hello += 1
+            try:
+                hello = await self._hello(context)
+                name, patience = hello.name, self.config.cluster.join_timeout
+                await self.surveyor.attend(name, lambda: _read(context), context.write, patience)
+                await self._decided.wait()  # until the master has loaded its task, or will not
+            finally:
+                self._awaiting_hello -= 1
             if self._farewell is not None:
                 await context.write(pb.FromMaster(finish=self._farewell))
                 self._heard_the_end(name)
@@ -128,18 +137,16 @@ class Service(MasterServicer):
             await context.abort(refusal.code, reason)
 
     async def _hello(self, context: Context) -> pb.Hello:
-        """Returns once the master has loaded its task, or will not."""
-        self._awaiting_hello += 1
         try:
             first = await asyncio.wait_for(_read(context), HELLO_TIMEOUT)
             if first is None or not first.HasField("hello"):
                 raise Refusal(StatusCode.INVALID_ARGUMENT, "its first message is not a readable Hello.")
-            check_hello(first.hello)
-            await self._decided.wait()
+            check_hello(first.hello, local_data=self.config.local)
+            # Otherwise the first write carries them. A refusal during that write would send them again,
+            # which fails inside gRPC and leaves the call open for ever.
+            await context.send_initial_metadata(())
         except TimeoutError:
             raise Refusal(StatusCode.DEADLINE_EXCEEDED, f"it said nothing for {HELLO_TIMEOUT:g} s.") from None
-        finally:
-            self._awaiting_hello -= 1
         return first.hello
 
     async def _serve_worker(self, master: Master, worker: ConnectedWorker, context: Context) -> None:

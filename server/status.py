@@ -13,6 +13,13 @@ WHY_NOT_READY = {
 }
 
 
+def survey_status(config: Config, names: list[str]) -> RunStatus:
+    status = RunStatus(state="waiting", rounds=config.train.rounds, min_workers=config.cluster.min_workers)
+    for name in names:
+        status.workers.add(name=name, state=State.JOINING, note="the first workers are saying what they hold")
+    return status
+
+
 def run_status(config: Config, master: Master | None, *, finished: bool) -> RunStatus:
     status = RunStatus(state="starting", rounds=config.train.rounds, min_workers=config.cluster.min_workers)
     if not master:
@@ -39,4 +46,9 @@ def run_status(config: Config, master: Master | None, *, finished: bool) -> RunS
             share = seen.share if name in states else 0.0
             worker.MergeFrom(RunStatus.Worker(p=seen.p, bits=seen.bits, latency=seen.latency, share=share))
             worker.busy, worker.lag = seen.busy, seen.lag
+    here = master.presence().holders
+    for name, shard in totals.shards.items():
+        listed = status.shards.add(name=name, samples=shard.samples, due=shard.due, achieved=shard.achieved)
+        listed.holders.extend(sorted(here.get(name) or set(shard.holders.values())))
+        listed.missing = name not in here and not finished
     return status

@@ -22,6 +22,23 @@ def as_begun(run: Path, config: Config) -> Config:
     return config
 
 
+def with_survey(run: Path | None, config: Config) -> Config:
+    """A run keeps what its first sites said once it has a checkpoint. Until then they are asked again."""
+    values = config.model_dump(exclude_unset=True, exclude={"survey"})
+    if run and (run / "config.json").is_file() and any(run.glob("checkpoints/round-*")):
+        try:
+            stored = load_config(run / "config.json")
+        except InputError:
+            return Config.model_validate(values)  # the checkpoint is compared with the result in any case
+        if stored.local != config.local:
+            raise InputError(
+                f'cannot resume the run in {run}: it began with cluster.data = "{stored.cluster.data}". '
+                "Keep that, or choose another --run-dir."
+            )
+        values |= stored.model_dump(exclude_unset=True, include={"survey"})
+    return Config.model_validate(values)
+
+
 def _with_revision(stored: Config, config: Config) -> Config:
     """The hub's model may have moved on."""
     before, now = stored.task.options, config.task.options

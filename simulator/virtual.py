@@ -1,4 +1,4 @@
-"""Drive the round loop on a virtual clock. One model does every worker's arithmetic in turn."""
+"""Drive the round loop on a virtual clock. Workers with the same data use one model in turn."""
 
 import heapq
 import itertools
@@ -25,6 +25,7 @@ from ..training.local_steps import LocalSteps, new_local_steps
 from ..training.trial import set_up_worker
 from ..training.update import Update
 from ..training.upload import Upload
+from .sites import DataPart, Roots, Sites
 
 
 class VirtualClock:
@@ -54,7 +55,10 @@ class VirtualClock:
 class VirtualRun(ABC):
     """A whole training run in one process. A subclass says how long the workers and the master take."""
 
-    def __init__(self, task: Task, config: Config, device: str, min_workers: int) -> None:
+    def __init__(
+        self, task: Task, config: Config, device: str, min_workers: int, roots: Roots | None = None
+    ) -> None:
+        assert config.local == bool(roots), "local data needs each worker's roots"
         self.config = config = config.changed(
             cluster={"min_workers": min_workers, "max_workers": min_workers}
         )
@@ -62,8 +66,9 @@ class VirtualRun(ABC):
         for warning in self.trainer.warnings:
             logging.getLogger(__name__).warning("%s", warning)
         self.loop = RoundLoop(config, self.trainer.new_update_log(), Totals())
-        # Reading ahead would be for the wrong worker.
-        self.computer = GradientComputer(set_up_worker(task, config, device)[0], config, loader_threads=0)
+        self.sites = Sites(config, roots, self.trainer.description, device) if roots else None
+        if not self.sites:  # without threads, since reading ahead would be for the wrong worker
+            self.computer = GradientComputer(set_up_worker(task, config, device)[0], config, loader_threads=0)
         self.bits_sent = self.bits_received = 0  # as if every upload were sent whole; and those that counted
         self.faults: list[str] = []  # exceptions of the task, each of which cost an upload
         self._carried: dict[str, tuple[Feedback | None, LocalSteps | None]] = {}  # from round to round
@@ -90,7 +95,7 @@ class VirtualRun(ABC):
                 clock.advance(action.until)
             else:
                 self.send_messages()
-                clock.advance(math.inf)
+                clock.advance(action.until)
 
     def _step(self, closed: Round) -> RoundRecord:
         in_lockstep = [work for work in closed.plan.assignments.values() if not work.depth]
@@ -108,9 +113,18 @@ class VirtualRun(ABC):
     def first_snapshot(self) -> Update:
         return replace(self.trainer.snapshot(), frozen=self.trainer.frozen())
 
+    def computer_of(self, name: str) -> GradientComputer:
+        return self.sites.computer(name) if self.sites else self.computer
+
+    def data_parts(self) -> list[DataPart]:
+        """All the training data, each sample once."""
+        if self.sites:
+            return self.sites.parts()
+        return [DataPart(self.computer, range(self.computer.setup.samples))]
+
     def compute(self, name: str, work: Assignment) -> Upload | Failure:
-        """One worker's answer, at the replica that `computer` has now."""
-        computer = self.computer
+        """One worker's answer, at the replica that its computer has now."""
+        computer = self.computer_of(name)
         if name not in self._carried:
             self._carried[name] = (
                 new_feedback(self.config.coding.error_feedback, computer.codec, self.trainer.layout.size),

@@ -6,7 +6,7 @@ import json
 import os
 import sys
 import traceback
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from types import FrameType, ModuleType
@@ -29,6 +29,7 @@ BUILT_IN = {
     "coco": "gradcode.tasks.coco.task:Coco",
     "text": "gradcode.tasks.text.task:Text",
 }
+NO_ROOT = "no-data-on-the-master"  # the `root` of a user's task there, if it needs one and is given none
 
 
 def is_built_in(name: str) -> bool:
@@ -134,18 +135,19 @@ def _check_takes_shards(
         )
 
 
-def load_task(name: str, options: Mapping[str, Any], role: Role | None = None) -> Task:
-    """With a `role`, the data is local. A master that has none then gives None as a required `root`."""
+def task_maker(name: str, options: Mapping[str, Any], role: Role | None = None) -> Callable[[], Task]:
+    """Check all that can be checked without running the constructor. With a `role`, the data is local."""
     task_class = find_task(name)
     parameters = dict(inspect.signature(task_class).parameters)
     given_here: dict[str, Any] = {}
-    if is_built_in(name) and parameters.pop("role", None):
+    if is_built_in(name) and "role" in parameters:
+        del parameters["role"]
         given_here["role"] = role
     if role:
         _check_takes_shards(name, task_class, parameters)
         root = parameters.get("root")
         if "root" not in options and root and root.default is root.empty:
-            given_here["root"] = None
+            given_here["root"] = None if is_built_in(name) else NO_ROOT
     if not any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
         for key in sorted(options.keys() - parameters.keys()):
             raise InputError(f'unknown key "task.{key}" for the task "{name}". {suggestion(key, parameters)}')
@@ -156,5 +158,15 @@ def load_task(name: str, options: Mapping[str, Any], role: Role | None = None) -
     if is_built_in(name):
         options = {key: _checked(key, value, parameters[key].annotation) for key, value in options.items()}
     step = "building it" if issubclass(task_class, Script) else "its constructor"
-    with users_code(f'task "{name}": {step}'):
-        return task_class(**options, **given_here)
+    if role and not role.holds_shard:
+        step += ", which on a master must need no training data (read that in dataset()),"
+
+    def make() -> Task:
+        with users_code(f'task "{name}": {step}'):
+            return task_class(**options, **given_here)
+
+    return make
+
+
+def load_task(name: str, options: Mapping[str, Any], role: Role | None = None) -> Task:
+    return task_maker(name, options, role)()

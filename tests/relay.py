@@ -7,10 +7,11 @@ import time
 
 
 class Relay:
-    def __init__(self, target, bytes_per_second=None):
+    def __init__(self, target, bytes_per_second=None, *, record=False):
         self.target, self.rate = target, bytes_per_second
         self.cut_inside_upload = False
         self.bytes_down = 0  # towards the callers
+        self.sent_up = bytearray() if record else None  # all that the callers sent
         self._sockets, self._silenced = [], set()
         self._listener = socket.create_server(("127.0.0.1", 0))
         self.address = f"127.0.0.1:{self._listener.getsockname()[1]}"
@@ -59,6 +60,8 @@ class Relay:
                     sink.sendall(data[:-5000])
                     self.cut()
                 self.bytes_down += 0 if upwards else len(data)
+                if upwards and self.sent_up is not None:
+                    self.sent_up += data
                 if self.rate:
                     time.sleep(len(data) / self.rate)
                 if source not in self._silenced:

@@ -1,6 +1,7 @@
 """Complete a config with what only its task knows: the task's own defaults, and the length of an epoch."""
 
 import math
+import os
 from typing import Any
 
 from pydantic import ValidationError
@@ -8,17 +9,33 @@ from pydantic import ValidationError
 from ..common.errors import InputError
 from ..tasks import Task
 from ..tasks.internal import InternalTask, findings_of
-from ..tasks.loading import load_task
+from ..tasks.loading import is_built_in, load_task
 from .config import Config
-from .setup import new_dataset, new_model
+from .setup import new_dataset, new_model, role_of
 
 LENGTH = {"train.rounds", "train.epochs"}
 EVALUATIONS_FOR_BEST = 10  # in a run that keeps its best model and does not say when to evaluate
 
 
+def has_root(config: Config) -> bool:
+    """Whether task.root is given, and is on this machine."""
+    root = config.task.options.get("root")
+    return isinstance(root, str) and os.path.exists(os.path.expanduser(root.replace("\\", "/")))
+
+
+def masters_options(config: Config) -> dict[str, Any]:
+    """With local data, a config may name a root that only the sites have."""
+    dropped = config.local and is_built_in(config.task.name) and not has_root(config)
+    return {key: value for key, value in config.task.options.items() if not (dropped and key == "root")}
+
+
+def load_masters_task(config: Config) -> Task:
+    return load_task(config.task.name, masters_options(config), role_of(config, holds_shard=False))
+
+
 def load_run(config: Config) -> tuple[Task, Config]:
     """The task, and the config that workers get. That counts in rounds, and needs no more completing."""
-    task = load_task(config.task.name, config.task.options)
+    task = load_masters_task(config)
     try:
         return task, _in_rounds(task, _with_defaults(task, config))
     except ValidationError as invalid:
@@ -64,7 +81,12 @@ def _rounds_in_epoch(task: Task, config: Config) -> int:
     train = config.train
     if train.batch_size == "full":
         return 1
+    samples = config.survey.samples if config.local else _samples(task, config)
+    return max(1, math.ceil(samples / (train.batch_size * train.local_steps)))
+
+
+def _samples(task: Task, config: Config) -> int:
     findings_of(task).raise_errors()
     if not isinstance(task, InternalTask):
         new_model(task, config)  # a task may count on `model` being called before `dataset`
-    return max(1, math.ceil(len(new_dataset(task, config)) / (train.batch_size * train.local_steps)))
+    return len(new_dataset(task, config))

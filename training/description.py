@@ -19,6 +19,7 @@ from .merging import Rule
 from .probe import Probe, probe_difference, take_probe
 from .seeds import seed_globals
 from .setup import Setup
+from .shards import Shard
 
 PROBES = 16
 TOLERANCE = 0.01  # image decoders differ a little between machines
@@ -28,7 +29,7 @@ class Description(BaseModel):
     """A summary of a model and its data set, small enough to send and compare."""
 
     tensors: list[str]
-    samples: int
+    samples: int  # 0 with local data, which has no probes either
     # For each part of a sample that is not random, its mean magnitude at evenly spaced indices.
     probes: dict[str, dict[int, float]]
     classes: list[str] = []  # of a built-in task, in the order of their labels
@@ -37,6 +38,7 @@ class Description(BaseModel):
     in_eval_mode: list[str] = []
     mean_over: bool = False
     probe: Probe | None = None
+    shards: list[Shard] = []  # a worker's own, with local data
 
 
 def describe_tensors(layout: Layout) -> list[str]:
@@ -69,13 +71,13 @@ def describe_setup(setup: Setup, *, probe: bool = False) -> Description:
     rules = {n: str(r) for n, r in layout.rules.items() if r is not Rule.MEAN or n in layout.moving_frozen}
     return Description(
         tensors=tensors,
-        samples=setup.samples,
-        probes=not_random,
+        samples=0 if setup.local else setup.samples,
+        probes={} if setup.local else not_random,
         classes=classes,
         rules=rules,
         in_eval_mode=setup.in_eval_mode,
         mean_over=has_mean_over(setup.task),
-        probe=take_probe(setup) if probe else None,
+        probe=take_probe(setup) if probe and not setup.local else None,
     )
 
 
@@ -120,6 +122,8 @@ def advice(difference: str) -> str:
 
 
 def _sample_magnitudes(setup: Setup, seed: int) -> dict[str, dict[int, float]]:
+    if setup.dataset is None:
+        return {}
     seed_globals(seed)
     parts: dict[str, dict[int, float]] = {}
     indices, faults = np.unique(np.linspace(0, setup.samples - 1, PROBES).astype(int)).tolist(), []

@@ -70,7 +70,7 @@ class GradientComputer:
         self.loader = Loader(setup.dataset, threads)
         self.train = config.train
         self.replica = Replica(setup.layout)
-        self.sampler = Sampler(config, setup.samples, setup.layout.min_batch, micro_batch)
+        self.sampler = Sampler(config, setup.samples, setup.layout.min_batch, micro_batch, setup.shard_sizes)
         self.codec = config.coding.uplink(setup.floor(config))
         self.feedback = new_feedback(config.coding.error_feedback, self.codec, setup.layout.size)
         self.zeros = None if self.feedback or self.codec.name in KEEP_ZEROS else Zeros(setup.layout)

@@ -4,7 +4,7 @@ Whatever the plan, and whether or not the partitions are of one size, each sampl
 master's estimate is 1/N.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import chain
 
 import numpy as np
@@ -28,14 +28,27 @@ def partition_sizes(config: Config, samples: int, min_batch: int) -> IntArray:
 
 
 class Sampler:
-    """The order of the data and its partitions, from which batches are drawn."""
+    """The order of the data and its partitions, from which batches are drawn.
 
-    def __init__(self, config: Config, samples: int, min_batch: int, micro_batch: int | None = None) -> None:
-        self.sizes = partition_sizes(config, samples, min_batch)
+    With `shard_sizes`, the partitions are a worker's own shards.
+    """
+
+    def __init__(
+        self,
+        config: Config,
+        samples: int,
+        min_batch: int,
+        micro_batch: int | None = None,
+        shard_sizes: Sequence[int] = (),
+    ) -> None:
+        self.local = bool(shard_sizes)
+        self.sizes = np.array(shard_sizes) if self.local else partition_sizes(config, samples, min_batch)
         self.starts = np.cumsum(self.sizes) - self.sizes
-        # The legacy generator, because NumPy promises the same stream from it in every version.
-        shuffler = np.random.RandomState(derive(config.train.seed, SeedUse.SHUFFLE) % 2**32)
-        self.order = shuffler.permutation(samples) if config.coding.shuffle else np.arange(samples)
+        self.samples, self._order = samples, None
+        if config.coding.shuffle and not self.local:
+            # The legacy generator, because NumPy promises the same stream from it in every version.
+            shuffler = np.random.RandomState(derive(config.train.seed, SeedUse.SHUFFLE) % 2**32)
+            self._order = shuffler.permutation(samples)
         self.full = config.train.batch_size == "full"
         self.min_batch = min_batch
         self.rank, self.ranks = 0, 1  # the ranks of a site deal the micro-batches out in turn
@@ -45,12 +58,14 @@ class Sampler:
         """Pairs of sample indices and a weight. The worker sends the gradient of Σ weight · mean loss.
 
         Its expectation is (1/Y) Σ_j α_j (n |D_j| / N) ḡ_j, where Y = Σ_j α_j and ḡ_j is the mean
-        gradient over partition j.
+        gradient over partition j. For shards it is the mean of the ḡ_j, weighted by α_j |D_j|.
         """
         held, alpha = np.array(work.partitions), np.array(work.weights)
         weights = alpha / alpha.sum() * self.sizes[held] / self.sizes.mean()
+        if self.local:
+            weights /= weights.sum()
         if self.full:
-            batches = [self.order[self.starts[j] : self.starts[j] + self.sizes[j]] for j in held]
+            batches = [self._samples_at(self.starts[j] + np.arange(int(self.sizes[j]))) for j in held]
         else:
             batches, weights = [self.draw(work)], weights.sum(keepdims=True)
         parts = list(chain.from_iterable(map(self._split, batches, weights)))
@@ -67,11 +82,14 @@ class Sampler:
         rng = np.random.default_rng(derive(work.seed, SeedUse.SAMPLES))
         kept, count, block = [], 0, 1024
         while count < work.batch:
-            places = rng.integers(len(self.order), size=block)
+            places = rng.integers(self.samples, size=block)
             partitions = np.searchsorted(self.starts, places, side="right") - 1
             kept.append(places[rng.random(block) < keep[partitions]])
             count, block = count + len(kept[-1]), min(2 * block, 2**20)
-        return np.asarray(self.order[np.concatenate(kept)[: work.batch]], dtype=np.int64)
+        return self._samples_at(np.concatenate(kept)[: work.batch])
+
+    def _samples_at(self, places: IntArray) -> IntArray:
+        return np.asarray(places if self._order is None else self._order[places], dtype=np.int64)
 
     def _split(self, indices: IntArray, weight: float) -> Iterator[tuple[IntArray, float]]:
         """Near-equal micro-batches, none of them below the model's smallest usable batch."""

@@ -14,7 +14,7 @@ from ..common.cores import usable_cores
 from ..common.errors import InputError, is_out_of_memory
 from ..common.text import byte_size
 from ..tasks import Task
-from ..tasks.internal import InternalTask, findings_of
+from ..tasks.internal import InternalTask, Role, findings_of
 from ..tasks.loading import users_code
 from .config import Config
 from .layout import Layout
@@ -28,9 +28,11 @@ class Setup:
     task: Task
     model: nn.Module
     layout: Layout
-    dataset: Any
+    dataset: Any  # None on a master, if the data is local
     samples: int
     in_eval_mode: list[str]  # the modules that `model()` left so
+    local: bool = False  # nothing about a sample may leave this machine
+    shard_sizes: tuple[int, ...] = ()  # of a worker's own shards, which the data set has end to end
 
     def floor(self, config: Config) -> float:
         """The least fraction of the mean bits that a block gets. Only plain SGD weighs all error alike."""
@@ -106,35 +108,53 @@ def model_to_train(task: Task, config: Config, device: str = "cpu") -> tuple[nn.
     return model, in_eval_mode
 
 
-def new_dataset(task: Task, config: Config) -> Any:
+def call_dataset(task: Task, config: Config) -> Any:
     seed_globals(derive(config.train.seed, SeedUse.SAMPLES))  # a random split comes out the same everywhere
     with users_code("the task's dataset()"):
-        dataset = task.dataset()
+        return task.dataset()
+
+
+def check_indexed(dataset: Any) -> None:
     indexed = getattr(type(dataset), "__getitem__", Dataset.__getitem__) is not Dataset.__getitem__
     if not (indexed and hasattr(dataset, "__len__")):
         kind = ", an IterableDataset" if isinstance(dataset, IterableDataset) else ""
         raise InputError(
             f"the task's dataset() returned {type(dataset).__name__}{kind}, which lacks len or indexing. "
-            "Return the data set itself, not a loader or a stream."
+            'Return the data set itself, not a loader. An IterableDataset needs cluster.data = "local".'
         )
+
+
+def new_dataset(task: Task, config: Config) -> Any:
+    check_indexed(dataset := call_dataset(task, config))
     return dataset
+
+
+def role_of(config: Config, *, holds_shard: bool) -> Role | None:
+    """None with shared data."""
+    survey = config.survey
+    agreed = survey.agreed if survey.samples else None
+    return Role(holds_shard, agreed, survey.samples, survey.validation_samples) if config.local else None
 
 
 def tell_length(task: Task, config: Config) -> None:
     """Call this before the task builds a model."""
     if isinstance(task, InternalTask):
         whole = config.train.batch_size
-        task.set_length(config.train.rounds, len(task.dataset()) if whole == "full" else whole)
+        if whole == "full":
+            whole = config.survey.samples if config.local else len(task.dataset())
+        task.set_length(config.train.rounds, whole)
 
 
-def set_up(task: Task, config: Config, device: str = "cpu") -> Setup:
+def set_up(task: Task, config: Config, device: str = "cpu", shards: Any = None) -> Setup:
+    """With local data the task is not asked for a data set: a worker gives that of its `shards`."""
     findings_of(task).raise_errors()
     tell_length(task, config)
     model, in_eval_mode = model_to_train(task, config, device)
     layout = Layout(model)
-    dataset = new_dataset(task, config)
-    if len(dataset) < layout.min_batch:
+    dataset = shards if config.local else new_dataset(task, config)
+    if dataset is not None and len(dataset) < layout.min_batch:
         raise InputError(f"the task's dataset() has {len(dataset)} samples, too few to train on.")
     if config.train.batch_size != "full" and config.train.batch_size < layout.min_batch:
         raise InputError("train.batch_size is 1, and a model with BatchNorm needs at least 2.")
-    return Setup(task, model, layout, dataset, len(dataset), in_eval_mode)
+    samples = config.survey.samples if dataset is None else len(dataset)
+    return Setup(task, model, layout, dataset, samples, in_eval_mode, config.local)

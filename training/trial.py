@@ -8,13 +8,14 @@ import copy
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 
 from ..common.errors import Unsupported
 from ..planner.code import IntArray
 from ..tasks import Task
+from ..tasks.internal import CheckedTask
 from ..tasks.loading import explain, users_code
 from .attributes import numbers_of, tensors_of
 from .batch_loss import loss_of
@@ -23,6 +24,7 @@ from .config import Config
 from .description import Description, describe_setup
 from .layout import Layout, saved_buffers
 from .merging import Rule
+from .probe import why_not_a_mean
 from .setup import Setup, model_to_train, set_up
 from .trial_batches import affordable, copies, put_back, read_batch, run_batch, shake, small_batches
 from .watch import Change, Kind, State, arranges, changes, checksum, structure_of, values_of
@@ -45,23 +47,23 @@ class Trial:
 
 
 def try_then_set_up(
-    task: Task, config: Config, device: str, examine: Callable[[Setup, Trial], Found]
+    task: Task, config: Config, device: str, examine: Callable[[Setup, Trial], Found], shards: Any = None
 ) -> tuple[Setup, Trial, Found]:
     """`examine` may do what it likes to the spare setup. The real one still needs `apply_trial`.
 
     The real model is built last, since `model` may leave references to it in objects that both tasks share.
     No two are held at once.
     """
-    first = set_up(task, config)
+    first = set_up(task, config, shards=shards)
     dataset, samples = first.dataset, first.samples
     del first
 
     def with_new_model(owner: Task) -> Setup:
         model, in_eval_mode = model_to_train(owner, config, device)
-        return Setup(owner, model, Layout(model), dataset, samples, in_eval_mode)
+        return Setup(owner, model, Layout(model), dataset, samples, in_eval_mode, config.local)
 
     spare = with_new_model(_shallow_copy(task))
-    trial = _try_task(spare)
+    trial = _from_survey(spare, config) if dataset is None else _try_task(spare)
     found = examine(spare, trial)
     del spare
     return with_new_model(task), trial, found
@@ -75,6 +77,27 @@ def set_up_worker(
     )
     apply_trial(setup, trial, first_batch=2)
     return setup, description
+
+
+def trial_warnings(spare: Setup, trial: Trial, *, probe: bool) -> list[str]:
+    """With `probe` it also tests that the loss is a mean."""
+    warnings = []
+    if probe and not isinstance(spare.task, CheckedTask) and (warning := why_not_a_mean(spare)):
+        warnings.append(warning)
+    if trial.on_task:
+        warnings.append(
+            f"loss() changes the task's self.{', self.'.join(trial.on_task)}. Each worker has its own, which "
+            "starts again when the worker does, and evaluate() sees none. What must be shared belongs in "
+            "the model, as a buffer or a frozen parameter."
+        )
+    return warnings
+
+
+def _from_survey(spare: Setup, config: Config) -> Trial:
+    """For a master without data, what a worker's trial showed."""
+    trial = Trial({name: Rule(rule) for name, rule in config.survey.rules.items()})
+    spare.layout.find_buffers(trial.rules)
+    return trial
 
 
 def _shallow_copy(task: Task) -> Task:

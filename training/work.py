@@ -11,7 +11,7 @@ class Work:
 
     round: int
     partitions: tuple[int, ...]
-    weights: tuple[float, ...]  # α over those partitions
+    weights: tuple[float, ...]  # α over those partitions; for a shard, the part of it that this worker covers
     batch: int
     bits: float
     seed: int

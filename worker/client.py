@@ -36,7 +36,11 @@ class Client:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self._hello = pb.Hello(
-            protocol=PROTOCOL, name=settings.name, instance=secrets.token_hex(8), overlaps=True
+            protocol=PROTOCOL,
+            name=settings.name,
+            instance=secrets.token_hex(8),
+            overlaps=True,
+            holds_shards=True,
         )
         self._compute, self._updates = SerialThread("compute"), SerialThread("updates")
         self._engine: Engine | None = None
@@ -68,15 +72,27 @@ class Client:
 
             prepare(self.settings)
 
-    def _build(self, config: str) -> "Engine":
+    def _answer_survey(self, asked: pb.Survey) -> str:
+        from .engine import survey
+
+        if asked.trial:
+            return self._engine_for(asked.config).trial()
+        log.info("counting the samples of its shards for the master")
+        return survey(self.settings, asked.config)
+
+    def _engine_for(self, config: str) -> "Engine":
         from .engine import Engine
 
         if not self._engine or self._engine.config_json != config:
             self._engine = None  # or two models would be in memory at once
             self._engine = self._ranks.build(config) if self._ranks else Engine(self.settings, config)
-        self._engine.computer.forget_own_steps()  # what was on its way to the master is lost
-        log.info('joining %s as "%s"', self.settings.master.address, self.settings.name)
         return self._engine
+
+    def _build(self, config: str) -> "Engine":
+        engine = self._engine_for(config)
+        engine.computer.forget_own_steps()  # what was on its way to the master is lost
+        log.info('joining %s as "%s"', self.settings.master.address, self.settings.name)
+        return engine
 
     async def _work(self) -> None:
         settings, master = self.settings, self.settings.master
@@ -87,6 +103,7 @@ class Client:
                 connection = Connection(
                     MasterStub(channel).Join(metadata=master.metadata),
                     lambda config: self._compute.run(self._build, config),
+                    lambda asked: self._compute.run(self._answer_survey, asked),
                     self._compute,
                     self._updates,
                 )

@@ -1,6 +1,7 @@
 """One stay with the master: apply its updates, work through its assignments, and drop what goes stale."""
 
 import asyncio
+import logging
 import threading
 import time
 from collections.abc import Awaitable, Callable, Sequence
@@ -14,10 +15,12 @@ from ..common.threads import SerialThread
 from ..proto import gradcode_pb2 as pb
 from ..rounds.work_queue import WorkQueue
 from ..transport.chunks import Assembler, Bytes, Window, split
+from .privacy import for_master, is_local
 
 if TYPE_CHECKING:
     from .engine import Answer, Engine
 
+log = logging.getLogger(__name__)
 
 Call = grpc.aio.StreamStreamCall[pb.FromWorker, pb.FromMaster]
 
@@ -29,10 +32,12 @@ class Connection:
         self,
         call: Call,
         build: Callable[[str], Awaitable["Engine"]],
+        survey: Callable[[pb.Survey], Awaitable[str]],
         compute: SerialThread,
         updates: SerialThread,
     ) -> None:
         self._call, self._build, self._compute, self._updates = call, build, compute, updates
+        self._survey = survey
         self.welcomed = False
         self.failure: Exception | None = None  # of building the task
         self._engine: Engine | None = None
@@ -81,6 +86,9 @@ class Connection:
             if body == "welcome":
                 self.welcomed = True
                 self._tasks.create_task(self._get_ready(message.welcome))
+            elif body == "survey":
+                self.welcomed = True
+                self._tasks.create_task(self._answer_survey(message.survey))
             elif body == "ping":
                 self._send(pb.FromWorker(pong=pb.Ping()))
             elif body == "update" and self._engine:
@@ -108,8 +116,24 @@ class Connection:
             ready.frozen.CopyFrom(pb.FrozenRequest(pieces=lacking))
         except Exception as error:
             self.failure = error
-            ready = pb.Ready(error=printable(describe(error)))  # the master logs it, and refuses us
+            told = for_master(error) if is_local(welcome.config) else describe(error)
+            ready = pb.Ready(error=printable(told))  # the master logs it, and refuses us
         self._send(pb.FromWorker(ready=ready))
+
+    async def _answer_survey(self, asked: pb.Survey) -> None:
+        try:
+            report = pb.Report(content=await self._survey(asked))
+        except Exception as error:
+            self.failure, report = error, pb.Report(error=printable(for_master(error)))
+        self._send(pb.FromWorker(report=report))
+
+    async def _score(self, engine: "Engine", header: pb.Update.Header, parts: list[memoryview]) -> None:
+        try:
+            report = pb.Report(content=await self._compute.run(engine.score, header, parts))
+        except Exception as error:
+            log.warning("the evaluation failed: %s", describe(error))
+            report = pb.Report(error=printable(for_master(error)))
+        self._send(pb.FromWorker(report=report))
 
     async def _update(self, engine: "Engine", chunk: pb.Update) -> None:
         if chunk.HasField("header"):
@@ -120,6 +144,9 @@ class Connection:
         data = chunk.data  # read once, because protobuf makes a copy each time
         self._received += len(data)
         parts = assembler.add(chunk.offset, data)
+        if parts is not None and header.score_on:
+            self._tasks.create_task(self._score(engine, header, parts))
+            self._incoming = parts = None
         if parts is None or not (self._in_step or header.snapshot):
             self._send(pb.FromWorker())
             return

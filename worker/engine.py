@@ -1,6 +1,7 @@
 """The part of a worker that holds torch: messages in, arithmetic, messages out. Nothing here is async."""
 
 import gc
+import json
 import logging
 import time
 from collections.abc import Callable
@@ -12,21 +13,28 @@ import torch
 from pydantic import ValidationError
 
 from ..codec import NonFiniteError
-from ..common.errors import InputError, RunError, Unsupported
+from ..common.errors import InputError, RunError, Shareable, Unsupported
 from ..common.text import printable
 from ..proto import gradcode_pb2 as pb
+from ..tasks.internal import findings_of
 from ..tasks.loading import explain, find_task, is_built_in, load_task
 from ..training.config import Config
+from ..training.description import Description
 from ..training.gradient import Gradient, GradientComputer
 from ..training.replica import OutOfStep
 from ..training.seeds import SeedUse, derive
-from ..training.setup import check_device, set_threads
+from ..training.setup import Setup, check_device, set_threads
+from ..training.shards import ShardRoot, name_roots
+from ..training.site_data import SiteSetup, set_up_site
+from ..training.site_scores import score_shards
+from ..training.survey import SiteTrial, survey_site
 from ..training.trial import set_up_worker
 from ..training.update import Update
 from ..training.work import Work
 from ..transport.chunks import Bytes
 from .frozen_fetch import FrozenFetch
 from .piece_cache import PieceCache
+from .privacy import IN_ITS_LOG, for_master
 from .settings import Settings
 
 log = logging.getLogger(__name__)
@@ -43,6 +51,40 @@ def prepare(settings: Settings) -> None:
     gc.freeze()  # or a full collection would walk all of torch, and make this worker late
 
 
+def _read_config(settings: Settings, config_json: str) -> Config:
+    try:
+        config = Config.model_validate_json(config_json)
+    except ValidationError as error:
+        key = ".".join(map(str, error.errors()[0]["loc"][:2]))
+        raise Shareable(f"this gradcode does not know the master's setting {key}. Upgrade it.") from None
+    if not settings.task and not is_built_in(config.task.name):
+        raise Shareable(
+            f'the master trains the task "{config.task.name}", and a worker never imports what the '
+            f"master names. If you have that code and trust it, add: --task {config.task.name}"
+        )
+    return config
+
+
+def _shard_roots(settings: Settings) -> list[ShardRoot]:
+    return name_roots(settings.data_roots, settings.lasting_name or settings.name, settings.cache_dir)
+
+
+def survey(settings: Settings, config_json: str) -> str:
+    """What this worker holds, for a master that has no task yet."""
+    config = _read_config(settings, config_json)
+    return survey_site(config, _shard_roots(settings), settings.task).model_dump_json()
+
+
+def _set_up_shared(settings: Settings, config: Config) -> tuple[Setup, Description]:
+    options = config.task.options
+    if roots := settings.data_roots:
+        options["root"] = str(roots[-1])
+        if roots[1:]:
+            log.warning('cluster.data is not "local", so only the last --data-root is used: %s', roots[-1])
+    task = load_task(settings.task or config.task.name, options)
+    return set_up_worker(task, config, settings.device, probe=True)
+
+
 class Engine:
     """The task built for one config, with the arithmetic that answers the master's messages."""
 
@@ -50,19 +92,17 @@ class Engine:
         self, settings: Settings, config_json: str, computer_class: type[GradientComputer] = GradientComputer
     ) -> None:
         self.settings, self.config_json = settings, config_json
-        try:
-            config = Config.model_validate_json(config_json)
-        except ValidationError as error:
-            key = ".".join(map(str, error.errors()[0]["loc"][:2]))
-            raise InputError(f"this gradcode does not know the master's setting {key}. Upgrade it.") from None
-        if not settings.task and not is_built_in(config.task.name):
-            raise InputError(
-                f'the master trains the task "{config.task.name}", and a worker never imports what the '
-                f"master names. If you have that code and trust it, add: --task {config.task.name}"
-            )
-        options = config.task.options | ({"root": str(settings.data_root)} if settings.data_root else {})
-        task = load_task(settings.task or config.task.name, options)
-        setup, description = set_up_worker(task, config, settings.device, probe=True)
+        self.config = config = _read_config(settings, config_json)
+        self.site: SiteSetup | None = None
+        if config.local:
+            roots = _shard_roots(settings)
+            self.site = set_up_site(config, roots, settings.task, settings.device)
+            setup, description = self.site.setup, self.site.description
+            for root, opened in zip(roots, self.site.shards, strict=True):
+                log.info("%s is the shard %s, of %d samples", root.path, root.name, opened.shard.samples)
+                findings_of(opened.task).log()
+        else:
+            setup, description = _set_up_shared(settings, config)
         self.description = description.model_dump_json()
         self.computer = computer_class(
             setup,
@@ -95,6 +135,20 @@ class Engine:
             log.warning("%s; asking for a snapshot", error)
             return False
         return True
+
+    def trial(self) -> str:
+        assert self.site
+        return SiteTrial.of(self.site).model_dump_json()
+
+    def score(self, header: pb.Update.Header, parts: list[memoryview]) -> str:
+        """Evaluate a model that the master has sent, on some of this worker's shards."""
+        assert self.site
+        values, buffers, frozen = parts
+        model, shards = (
+            Update(0, True, values, buffers, frozen),
+            [self.site.shards[i] for i in header.score_on],
+        )
+        return json.dumps(score_shards(self.computer, self.config, model, shards))
 
     def delay(self, assignment: pb.Assignment) -> float:
         """The seconds to wait for --delay: one draw for each local step of the round."""
@@ -141,7 +195,7 @@ class Engine:
             encode_seconds=time.monotonic() - began,
             version=upload.version,
             count=upload.count,
-            cannot_overlap=printable(self.computer.replica.cannot_guess, 1000),
+            cannot_overlap="" if self.site else printable(self.computer.replica.cannot_guess, 1000),
         )
         return header, parts
 
@@ -150,7 +204,9 @@ class Engine:
         found = self.computer.loader.take_unreadable()
         for detail in found:
             log.warning("left out a sample: %s", detail)
-        return [pb.Unreadable(detail=printable(detail, 1000)) for detail in found]
+        return [
+            pb.Unreadable(detail=IN_ITS_LOG if self.site else printable(detail, 1000)) for detail in found
+        ]
 
     def _failure(self, assignment: pb.Assignment, error: Exception) -> pb.GaveUp:
         non_finite = isinstance(error, NonFiniteError)
@@ -163,6 +219,5 @@ class Engine:
         reason = pb.GaveUp.NON_FINITE if non_finite else pb.GaveUp.ERROR
         if isinstance(error, Unsupported):
             reason = pb.GaveUp.UNSUPPORTED
-        return pb.GaveUp(
-            round=assignment.round, serial=assignment.serial, reason=reason, detail=printable(detail, 1000)
-        )
+        told = printable(for_master(error) if self.site else detail, 1000)
+        return pb.GaveUp(round=assignment.round, serial=assignment.serial, reason=reason, detail=told)

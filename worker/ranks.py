@@ -3,7 +3,7 @@
 import json
 from dataclasses import replace
 
-from ..common.errors import InputError, describe
+from ..common.errors import InputError, Shareable, describe
 from ..training.description import Description, first_difference
 from ..training.work import Work
 from .engine import Engine, prepare
@@ -28,9 +28,11 @@ class Ranks:
             engine, reports = self._build(config)
         for rank, report in enumerate(reports):
             if "error" in report:
-                raise InputError(f"rank {rank}: {report['error']}")
+                raise (Shareable if "shareable" in report else InputError)(f"rank {rank}: {report['error']}")
             theirs, ours = (Description.model_validate_json(r["description"]) for r in (report, reports[0]))
             difference = first_difference(theirs, ours, owner="rank 0's")
+            if [each.name for each in theirs.shards] != [each.name for each in ours.shards]:
+                difference = "its shards differ from rank 0's. Every rank needs the same --data-root."
             if difference:
                 raise InputError(f"rank {rank}: {difference}")
         assert engine
@@ -44,6 +46,7 @@ class Ranks:
             built, report = engine, {"description": engine.description}
         except Exception as error:
             built, report = None, {"error": describe(error)}
+            report |= {"shareable": "yes"} if isinstance(error, Shareable) else {}
         return built, [json.loads(each) for each in self.site.gather(json.dumps(report).encode())]
 
     def dismiss(self) -> None:

@@ -13,8 +13,9 @@ class Settings:
     master: Remote
     name: str
     task: str | None = None
-    data_root: Path | None = None
-    cache_dir: Path | None = None  # for frozen weights that the master has sent
+    data_roots: tuple[Path, ...] = ()
+    lasting_name: str = ""  # the same after a restart, which the default name is not
+    cache_dir: Path | None = None  # for frozen weights that the master has sent, and the names of shards
     device: str = "cpu"
     threads: int | None = None
     micro_batch: int | None = None

@@ -56,14 +56,11 @@ class Draft:
     deadline: float
     p: FloatArray
     phi: FloatArray  # with η
+    bits_are_free: bool = False  # the links are no limit, so the allocator may move them
 
     @property
     def costs(self) -> FloatArray:
         return code.costs(self.p, self.phi, self.noise)
-
-    @property
-    def utility(self) -> float:
-        return float((1 / self.costs).sum())
 
     def assignment(self, i: int, alpha: FloatArray, share: float) -> Assignment:
         """Worker i's, without a round or seeds."""
@@ -104,14 +101,21 @@ class LockstepPlanner:
 
     def plan_loads(self, names: list[str], loads: Loads, given: Conditions) -> tuple[RoundPlan, list[str]]:
         """The plan, and those in it who are not worth waiting for."""
-        team = loads.batches > 0
+        draft = self.draft_team(names, loads.batches, loads.bits, given)
+        return self.finish(draft, loads.down_bits, given), self.never_on_time(draft, given)
+
+    def draft_team(self, names: list[str], batches: IntArray, bits: FloatArray, given: Conditions) -> Draft:
+        """For those with a batch."""
+        team = batches > 0
         names = [name for name, chosen in zip(names, team, strict=True) if chosen]
-        usual = (loads.bits[team] == self.config.coding.mean_bits).all()  # the links are no limit
-        draft = self.draft(
-            names, loads.batches[team], self._usual_bits(names) if usual else loads.bits[team], given
+        usual = bool((bits[team] == self.config.coding.mean_bits).all())
+        draft = self.draft(names, batches[team], self._usual_bits(names) if usual else bits[team], given)
+        return replace(draft, bits_are_free=usual)
+
+    def finish(self, draft: Draft, down_bits: float, given: Conditions) -> RoundPlan:
+        return self._build(
+            self._allocate_bits(draft, given) if draft.bits_are_free else draft, down_bits, given
         )
-        plan = self._build(self._allocate_bits(draft, given) if usual else draft, loads.down_bits, given)
-        return plan, self._never_on_time(draft, given)
 
     def plan_evenly(self, names: list[str], given: Conditions) -> RoundPlan:
         """Even batches for those who are ever on time, and for no more of them than the batch allows."""
@@ -121,12 +125,12 @@ class LockstepPlanner:
             return self.draft(chosen, batches, self._usual_bits(chosen), given)
 
         draft, seats = draft_for(names), len(names) if self.full else self.total // self.min_batch
-        hopeless = set(self._never_on_time(draft, given))
+        hopeless = set(self.never_on_time(draft, given))
         by_turn = sorted(names, key=lambda name: given.last_work.get(name, 0))
         seated = sorted([name for name in by_turn if name not in hopeless][:seats])
         if seated != names:  # the rest must take on the batches of those who go, which may make them late
             fewer = draft_for(seated)
-            draft = fewer if len(names) > seats or fewer.utility >= draft.utility / 2 else draft
+            draft = fewer if len(names) > seats or self._utility(fewer) >= self._utility(draft) / 2 else draft
         plan = self._build(self._allocate_bits(draft, given), self.config.coding.mean_down_bits, given)
         unseated = {name: NEVER_ON_TIME if name in hopeless else NO_TURN for name in names}
         return replace(plan, left_out={**unseated, **plan.left_out})
@@ -162,7 +166,7 @@ class LockstepPlanner:
         draft = Draft(tuple(names), batches, bits, noise, 0.0, np.zeros(len(names)), np.zeros(len(names)))
         return self._with_p(replace(draft, deadline=given.deadline or self._deadline(draft, given)), given)
 
-    def _never_on_time(self, draft: Draft, given: Conditions) -> list[str]:
+    def never_on_time(self, draft: Draft, given: Conditions) -> list[str]:
         """Who would have missed this deadline every time of late, and is not worth waiting for."""
         never = [
             len(times) >= MIN_RESPONSES
@@ -176,7 +180,17 @@ class LockstepPlanner:
         """More bits take longer, so other bits stand only if they still win with p estimated for them."""
         if not self.scheme.allocates_bits or (draft.bits % 1).any():
             return draft
-        bits = allocate(
+        bits = self._best_bits(draft)
+        if (bits == draft.bits).all():
+            return draft
+        changed = self._with_p(replace(draft, bits=bits.astype(np.float64)), given)
+        if self._utility(changed) <= self._utility(draft) * MIN_BITS_GAIN:
+            return draft
+        self._allocated = {draft.names: changed.bits}
+        return changed
+
+    def _best_bits(self, draft: Draft) -> IntArray:
+        return allocate(
             draft.p,
             int(draft.bits.sum()),
             variance=self.variance.at,
@@ -185,13 +199,9 @@ class LockstepPlanner:
             allocator=self.config.coding.allocator,
             noise=draft.noise,
         )
-        if (bits == draft.bits).all():
-            return draft
-        changed = self._with_p(replace(draft, bits=bits.astype(np.float64)), given)
-        if changed.utility <= draft.utility * MIN_BITS_GAIN:
-            return draft
-        self._allocated = {draft.names: changed.bits}
-        return changed
+
+    def _utility(self, draft: Draft) -> float:
+        return float((1 / draft.costs).sum())
 
     def _build(self, draft: Draft, down_bits: float, given: Conditions) -> RoundPlan:
         coding, seed = self.config.coding, derive(self.config.train.seed, SeedUse.CODE)
@@ -238,12 +248,15 @@ class LockstepPlanner:
             )
         return replace(draft, p=p, phi=self._eta(p, draft.bits) * self._phi(draft))
 
+    def _late(self, draft: Draft, given: Conditions, times: FloatArray) -> FloatArray:
+        """(worker, time): the chance of taking longer."""
+        model = self.config.cluster.latency_model
+        return np.array([late_curve(*seen, times, model) for seen in self._times(draft, given)])
+
     def _deadline(self, draft: Draft, given: Conditions) -> float:
         cluster = self.config.cluster
         times = candidates(cluster.max_deadline)
-        late = np.array(
-            [late_curve(*seen, times, cluster.latency_model) for seen in self._times(draft, given)]
-        )
+        late = self._late(draft, given, times)
         noise = np.zeros_like(draft.noise) if self.full else draft.noise
         limits = {"overhead": given.step_seconds, "max_variance": cluster.max_variance}
         return max(choose_deadline(times, late, self._phi(draft), noise, **limits), given.shortest)

@@ -41,13 +41,17 @@ def _expected_samples(plan: RoundPlan) -> float:
 class Scheduler:
     """The maker of plans, and its memory of every worker's response times."""
 
-    def __init__(self, config: Config, variance: CodecVariance, sizes: IntArray, min_batch: int) -> None:
+    def __init__(
+        self,
+        config: Config,
+        variance: CodecVariance,
+        sizes: IntArray,
+        min_batch: int,
+        planner: type[LockstepPlanner] = LockstepPlanner,
+    ) -> None:
         self.config, self.variance, self.min_batch = config, variance, min_batch
         self.timings: defaultdict[str, Timings] = defaultdict(Timings)
-        self.lockstep, self.lag_watch = (
-            LockstepPlanner(config, variance, sizes, min_batch, self.timings),
-            LagWatch(),
-        )
+        self.lockstep, self.lag_watch = planner(config, variance, sizes, min_batch, self.timings), LagWatch()
         self.total = self.lockstep.total
         self.counted: dict[str, int] = {}  # the newest round in which each worker's upload had a weight
         self.down_bits = 0.0  # of the newest update
