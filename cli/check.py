@@ -29,15 +29,24 @@ def check_command(
     from ..training.config_file import load_config
 
     settings = load_config(config, overrides or [])
-    from ..tasks.internal import CheckedTask, findings_of
-    from ..training.completion import load_run
-    from .check_training import try_training
+    from ..tasks.internal import CheckedTask
 
     start_logging()
     with contextlib.redirect_stdout(sys.stderr):  # whatever the task prints is no part of the report
-        task, settings = load_run(settings)
-        findings = findings_of(task)
-        report = {"task": settings.task.name, **try_training(task, settings, findings), **findings.facts}
+        if settings.local:
+            from .check_local import check_master, check_shard
+
+            # The file's task.root is the master's validation data, and one on the command line is a shard.
+            others = [text for text in overrides or [] if text.partition("=")[0].strip() != "task.root"]
+            is_shard = others != (overrides or [])
+            task, findings, found = (
+                check_shard(settings, load_config(config, others)) if is_shard else check_master(settings)
+            )
+        else:
+            from .check_training import check_shared
+
+            task, findings, found = check_shared(settings)
+        report = {"task": settings.task.name, **found, **findings.facts}
         if isinstance(task, CheckedTask) and not quick:
             task.read_everything()
     problems = findings.problems
@@ -51,7 +60,7 @@ def check_command(
 
 
 def _show(report: dict[str, Any], findings: "Findings") -> None:
-    hidden = ("batch", "detector", "category")
+    hidden = ("batch", "detector", "category", "not_checked")
     shown = {key: value for key, value in report.items() if not key.startswith(hidden)}
     if "batch" in report:
         seconds = duration(report["batch_seconds"])
@@ -60,6 +69,8 @@ def _show(report: dict[str, Any], findings: "Findings") -> None:
         if isinstance(value, list):
             value = f"{len(value)}: {', '.join(value[:MAX_LISTED])}{', …' if len(value) > MAX_LISTED else ''}"
         print(f"{key.replace('_', ' '):20}{printable(f'{value:,}' if isinstance(value, int) else value)}")
+    for number, gap in enumerate(report.get("not_checked", [])):
+        print(f"{'' if number else 'not checked':20}{gap}")
     print("" if findings.problems else "\nno problems found")
     for problem in findings.problems:
         level = "error" if problem.fatal else "warning"

@@ -3,6 +3,7 @@
 import contextlib
 import multiprocessing
 import sys
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
@@ -11,7 +12,9 @@ from ..rounds.rehearsal import BatchFailed, Rehearsal, Verdict
 from ..rounds.trainer import Trainer
 from ..tasks import Task
 from ..tasks.findings import Findings
+from ..tasks.internal import findings_of
 from ..tasks.loading import is_built_in, load_task, users_code
+from ..training.completion import load_run
 from ..training.config import Config
 from ..training.description import Description, advice, first_difference
 from ..training.trial import set_up_worker
@@ -25,6 +28,14 @@ ALONE_ADVICE = (
     "Does loss() keep a count or other state outside the model's buffers? Each worker has its own of that."
 )
 
+Checked = tuple[Task | None, Findings, dict[str, Any]]  # the task if one was built, its problems, and facts
+
+
+def check_shared(config: Config) -> Checked:
+    task, config = load_run(config)
+    findings = findings_of(task)
+    return task, findings, try_training(task, config, findings)
+
 
 def try_training(task: Task, config: Config, findings: Findings) -> dict[str, Any]:
     """Returns facts for the report, and notes the problems in `findings`."""
@@ -35,13 +46,23 @@ def try_training(task: Task, config: Config, findings: Findings) -> dict[str, An
         description = _start_master(task, config, findings, report)
         if not is_built_in(config.task.name):
             _admit_a_worker(config, description)
-        try:
-            verdict = _rehearse(task, config, findings, SMALL_BATCH)
-        except BatchFailed:  # some losses need more samples, such as two of one class
-            verdict = _rehearse(task, config, findings, LARGE_BATCH)
+
+        def new_task() -> Task:  # a built-in one keeps no state, and may be slow to build
+            return task if is_built_in(config.task.name) else load_task(config.task.name, config.task.options)
+
+        report |= rehearse(new_task, config, findings)
     except (InputError, RunError) as error:
         findings.note("failures", str(error), fatal=True)
-        return report
+    return report
+
+
+def rehearse(new_task: Callable[[], Task], config: Config, findings: Findings) -> dict[str, Any]:
+    """Compare some steps with a plain loop. Returns facts for the report."""
+    try:
+        verdict = _compare(new_task, config, findings, SMALL_BATCH)
+    except BatchFailed:  # some losses need more samples, such as two of one class
+        verdict = _compare(new_task, config, findings, LARGE_BATCH)
+    report: dict[str, Any] = {}
     if verdict.steps:
         report |= {"batch": verdict.batch, "batch_loss": verdict.loss, "batch_seconds": verdict.seconds}
     if verdict.steps and not verdict.difference:
@@ -76,12 +97,8 @@ def _describe_worker(config: Config) -> Description:
         return set_up_worker(task, config, probe=config.cluster.compare_gradients)[1]
 
 
-def _rehearse(task: Task, config: Config, findings: Findings, batch: int) -> Verdict:
+def _compare(new_task: Callable[[], Task], config: Config, findings: Findings, batch: int) -> Verdict:
     """With two workers where that can agree. If it does not, one worker tells whether splitting is why."""
-
-    def new_task() -> Task:  # a built-in one keeps no state, and may be slow to build
-        return task if is_built_in(config.task.name) else load_task(config.task.name, config.task.options)
-
     rehearsal, split = Rehearsal(new_task, config, batch), None
     if not rehearsal.varies_by_split():
         split = rehearsal.run(workers=2)
