@@ -61,14 +61,17 @@ class Coverage:
                     f"it with {known[shard.name].samples:,}. The same files must give the same data set."
                 )
         before = {place: name for name, each in known.items() for place in each.holders}
-        new = [shard for shard in shards if shard.name not in known]
+        names, new = {each.name for each in shards}, [shard for shard in shards if shard.name not in known]
         for shard in shards:
             holders = known.setdefault(shard.name, ShardTotals(samples=shard.samples)).holders
             holders[shard.place] = worker
             if len(holders) > MAX_WORKERS_LISTED:
                 del holders[next(iter(holders))]
         for shard in shards:
-            if (was := before.get(shard.place, shard.name)) != shard.name:
+            was = before.get(shard.place, shard.name)
+            if was != shard.name:
+                del self.totals.shards[was].holders[shard.place]
+            if was not in names:  # or it has only moved to another folder
                 self._changed(worker, was, shard)
             elif shard in new:
                 late = f" Rounds 1 to {self.totals.rounds} ran without it" if self.totals.rounds else ""
@@ -79,7 +82,6 @@ class Coverage:
     def _changed(self, worker: str, was: str, shard: Shard) -> None:
         known = self.totals.shards
         old, new = known[was], known[shard.name]
-        del old.holders[shard.place]
         news = (
             f'the shard {was} of worker "{worker}" has changed, and is now {shard.name}: it had '
             f"{old.samples:,} samples and has {new.samples:,}"

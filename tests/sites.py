@@ -61,7 +61,7 @@ class Points(Task):
         return functional.cross_entropy(model(batch[0]), batch[1])
 
     def evaluate(self, model):
-        return {"loss": float(self.loss(model, read_shards(self.root)))}
+        return {"loss": self.loss(model, read_shards(self.root)).item()}
 
 
 class Counted(Points):
