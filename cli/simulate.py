@@ -19,6 +19,7 @@ from .flags import Device, Overrides
 
 if TYPE_CHECKING:
     from ..rounds.results import AtRate, Results
+    from ..simulator.shard_results import LocalResults
     from ..simulator.stragglers import Stragglers
     from ..training.config import Config
 
@@ -87,17 +88,20 @@ def simulate_command(
         settings = _with_tau(load_config(config, overrides or []), tau)
         estimated = estimate_p or settings.cluster.deadline == "auto"
         stragglers = _paper_model(workers or PAPER_WORKERS, psi, estimated)
-    names = _scheme_names(schemes or settings.coding.scheme)
+    names = _scheme_names(schemes or settings.coding.scheme, local=settings.local)
 
     from ..simulator.pool import Pool
+    from ..simulator.shard_results import LocalResults
+    from ..simulator.sites import find_roots, survey
     from ..simulator.sweep import Sweep, arm
     from ..training.completion import load_run
     from .progress import show_progress
 
-    _, settings = load_run(settings)
+    roots = find_roots(settings, stragglers)
+    settings = survey(settings, roots) if roots else load_run(settings)[1]
     log.info("%s", stragglers.describe())
     arms = {name: arm(settings, name, tune=tune) for name in names}
-    if isinstance(stragglers, Fleet):
+    if isinstance(stragglers, Fleet) and not roots:  # no machine could train alone on local data
         batch = 2**20 if settings.train.batch_size == "full" else settings.train.batch_size
         exact = arm(
             settings.changed(
@@ -110,8 +114,10 @@ def simulate_command(
     for number in STOP_SIGNALS:
         signal.signal(number, _stop)
     with Pool(show_progress, jobs) as pool:
-        results = Sweep(settings, arms, stragglers, seeds, out, loss_samples, device).run(pool)
+        results = Sweep(settings, arms, stragglers, seeds, out, loss_samples, device, roots=roots).run(pool)
     _print_table(results)
+    if isinstance(results, LocalResults):
+        _print_shards(results)
     print(
         printable(
             f"The results are in {out / 'results.json'}. For plots, run `gc-master report` on that folder."
@@ -136,12 +142,18 @@ def _refuse(flag: str, others: dict[str, object]) -> None:
             raise InputError(f"{flag} says how the workers behave, so {other} does not apply.{hint}")
 
 
-def _scheme_names(text: str) -> list[str]:
+def _scheme_names(text: str, *, local: bool) -> list[str]:
     from ..planner.schemes import SCHEMES
+    from ..training.config import LOCAL_SCHEMES
 
-    known = ["ideal", *reversed(SCHEMES)]
+    known = ["ideal", *reversed(LOCAL_SCHEMES if local else list(SCHEMES))]
     names = list(dict.fromkeys(text.lower().replace(",", " ").split()))
     for name in [] if names == ["all"] else names or [""]:
+        if name in SCHEMES and name not in known:
+            raise InputError(
+                f'--schemes: "{name}" needs every worker to hold all the data, and cluster.data is "local". '
+                f"Choose among {', '.join(known)}."
+            )
         if name not in known:
             raise InputError(f'--schemes: unknown scheme "{name}". {suggestion(name, known)}')
     return known if names == ["all"] else names
@@ -218,3 +230,20 @@ def _print_table(results: "Results") -> None:
         elif name != ALONE and (alone := results.schemes.get(ALONE)) and not any(alone.errors):
             ratio = fmean(alone.seconds) / fmean(scheme.seconds)
             print(f"{name} takes in samples {ratio:.2f} times as fast as the fastest machine alone.")
+
+
+def _print_shards(results: "LocalResults") -> None:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, collapse_padding=True)
+    table.add_column("shard", overflow="fold")
+    for heading in ("samples", "copies", "due", *results.schemes):
+        table.add_column(heading, justify="right", overflow="fold")
+    for shard in results.shards.values():
+        weights = [f"{100 * weight:.3g}%" for weight in (shard.due, *map(fmean, shard.achieved.values()))]
+        table.add_row(Text(printable(shard.root)), f"{shard.samples:,}", str(len(shard.holders)), *weights)
+    print("\nEach shard's due, and the weight that it achieved under each scheme:")
+    Console().print(table)

@@ -19,7 +19,7 @@ TIME = 'a duration, such as 0.02 or "20ms"'
 
 
 class Machine(Section):
-    """A [[worker]] table: a device and its link to the master. A rate that is left out is no limit."""
+    """A [[worker]] table: a device, its link to the master, and its shards. A rate left out is no limit."""
 
     name: str = Field(default="worker", min_length=1, max_length=200, description="a word in quotes")
     count: Count = Field(default=1, description=COUNT)
@@ -31,6 +31,9 @@ class Machine(Section):
     round_trip: Time = Field(default=0.0, description=TIME)
     stall_every: Seconds | None = Field(default=None, description=SECONDS)
     stall_mean: Seconds | None = Field(default=None, description=SECONDS)
+    data_roots: tuple[Annotated[str, Field(min_length=1)], ...] = Field(
+        default=(), description='a list of folders, such as ["shards/a"]'
+    )
 
     @model_validator(mode="after")
     def _stalls_are_whole(self) -> Self:

@@ -19,6 +19,7 @@ from ..training.update import Update
 from ..training.upload import Upload
 from ..transport.chunks import SMALLEST_WINDOW
 from .fleet import Fleet, Machine
+from .sites import Roots
 from .virtual import VirtualRun
 
 MESSAGE_BYTES = 100  # of an assignment or a receipt, and what framing adds to any other message
@@ -50,9 +51,17 @@ class Wire:
 class FleetRun(VirtualRun):
     """A virtual run on the devices and links of a fleet."""
 
-    def __init__(self, task: Task, config: Config, fleet: Fleet, seed: int, device: str = "cpu") -> None:
+    def __init__(
+        self,
+        task: Task,
+        config: Config,
+        fleet: Fleet,
+        seed: int,
+        device: str = "cpu",
+        roots: Roots | None = None,
+    ) -> None:
         machines = fleet.machines()
-        super().__init__(task, config, device, min_workers=len(machines))
+        super().__init__(task, config, device, len(machines), roots)
         self.fleet, self.master_up, self.master_down = fleet, Wire(fleet.master.mbit), Wire(fleet.master.mbit)
         self.workers = [
             SimulatedWorker(self, name, machine, np.random.default_rng([seed, i]))
@@ -81,11 +90,14 @@ class SimulatedWorker:
         self.participant = Participant(name, overlaps=True)
         self.participant.link.round_trips.append(machine.round_trip)
         self.loop.joined(self.participant)
+        if run.sites:
+            self.loop.holds(self.participant, run.sites.shards(name))
+        self._computer = run.computer_of(name)
         self._up = Wire(machine.mbit_up or machine.mbit, machine.round_trip / 2, run.master_up)
         self._down = Wire(machine.mbit_down or machine.mbit, machine.round_trip / 2, run.master_down)
         networked = min(self._up.bytes_per_second, self._down.bytes_per_second) < math.inf
         self._codec_seconds = run.processor_seconds(WORKER_CODEC) if networked else 0.0
-        self._replica, self._queue = Replica(run.computer.setup.layout), WorkQueue[Assignment]()
+        self._replica, self._queue = Replica(self._computer.setup.layout), WorkQueue[Assignment]()
         self._not_begun: deque[tuple[Assignment, float]] = deque()  # with when each came
         self._device_busy = False
         self._on_the_wire: set[Key] = set()  # its uploads
@@ -145,7 +157,7 @@ class SimulatedWorker:
         while self._not_begun and not self._device_busy:
             work, came = self._not_begun.popleft()
             if work in self._queue.held:
-                self._device_busy, self.run.computer.replica = True, self._replica
+                self._device_busy, self._computer.replica = True, self._replica
                 job = _Job(work, self.run.compute(self.participant.name, work), came, self.clock.now)
                 self._call_device(job, self.run.config.train.local_steps)
 

@@ -6,7 +6,7 @@ import json
 import math
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TextIO
 
@@ -15,18 +15,22 @@ import torch
 
 from ..common.errors import InputError, RunError
 from ..common.files import replacing
-from ..rounds.results import Curve, RunResult
+from ..rounds.results import Curve
 from ..tasks import Task
 from ..tasks.loading import load_task, users_code
 from ..training.batch_loss import collate
+from ..training.completion import load_masters_task
 from ..training.config import Config
 from ..training.evaluation import evaluate
 from ..training.seeds import SeedUse, derive, seed_globals
+from ..training.site_scores import Scores
 from ..training.trial_batches import put_back
 from ..training.weights_file import save_weights
 from .drawn import DrawnRun
 from .fleet import Fleet
 from .fleet_run import FleetRun
+from .shard_results import RunWithShards
+from .sites import DataPart, Roots, master_evaluates
 from .stragglers import Stragglers
 from .virtual import VirtualRun
 
@@ -47,6 +51,7 @@ class Job:
     stem: Path  # of its files, without a suffix
     keep_rounds: bool
     keep_model: bool
+    roots: Roots = field(default_factory=dict)
 
     @property
     def files(self) -> list[Path]:
@@ -59,18 +64,24 @@ def _task(name: str, options: str) -> Task:
     return load_task(name, json.loads(options))
 
 
-@torch.no_grad()
 def _loss(run: VirtualRun, count: int) -> float:
-    """The training objective at the master's parameters, on the same samples in every run.
+    """The training objective at the master's parameters, on the same samples in every run."""
+    parts, tensors, loss = run.data_parts(), run.trainer.model.result(), 0.0
+    samples = sum(len(part.indices) for part in parts)
+    for part in parts:
+        put_back(part.computer.setup, tensors)  # a worker's model is loaded afresh before each gradient
+        wanted = -(-count * len(part.indices) // samples)
+        loss += len(part.indices) / samples * _part_loss(part, wanted, run.config)
+    return loss
 
-    It borrows the workers' model, which is loaded afresh before each gradient.
-    """
-    computer, train = run.computer, run.config.train
+
+@torch.no_grad()
+def _part_loss(part: DataPart, count: int, config: Config) -> float:
+    computer, train = part.computer, config.train
     setup, size = computer.setup, FULL_BATCH if train.batch_size == "full" else train.batch_size
-    put_back(setup, run.trainer.model.result())
     seed_globals(seed := derive(0, SeedUse.LOSS_SAMPLE))
-    chosen = np.random.default_rng(seed).permutation(setup.samples)[: max(count, setup.layout.min_batch)]
-    total = 0.0
+    order = part.indices.start + np.random.default_rng(seed).permutation(len(part.indices))
+    chosen, total = order[: max(count, setup.layout.min_batch)], 0.0
     for indices in np.array_split(chosen, max(1, len(chosen) // size)):
         batch = collate(setup, computer.loader.read(indices, seed))
         total += float(setup.task.loss(setup.model, batch)) * len(indices)
@@ -111,16 +122,24 @@ def _train(
 def _new_run(job: Job, task: Task) -> VirtualRun:
     seed, deadline = derive(job.config.train.seed, SeedUse.STRAGGLERS), job.config.cluster.deadline
     if isinstance(job.stragglers, Fleet):
-        return FleetRun(task, job.config, job.stragglers, seed, job.device)
+        return FleetRun(task, job.config, job.stragglers, seed, job.device, job.roots)
     given_p = None if deadline == "auto" else job.stragglers.given_p(seed, deadline)
     if job.ideal:
         given_p = dict.fromkeys(next(job.stragglers.draws(seed, punctual=True)).latencies, 0.0)
     return DrawnRun(task, job.config, job.stragglers.draws(seed, punctual=job.ideal), given_p, job.device)
 
 
-def run_job(job: Job, advance: Callable[[int], None] = lambda number: None) -> RunResult:
+def _scores(run: VirtualRun, task: Task, model: torch.nn.Module) -> tuple[Scores, dict[str, Scores]]:
+    """Overall and by shard."""
+    if run.sites and not master_evaluates(task, run.config):
+        return run.sites.score(model)
+    return evaluate(task, model), {}
+
+
+def run_job(job: Job, advance: Callable[[int], None] = lambda number: None) -> RunWithShards:
     """A run that diverges is a result like any other. The `.json` file comes last, and marks it as done."""
-    task = _task(job.config.task.name, json.dumps(job.config.task.options))
+    name, options = job.config.task.name, json.dumps(job.config.task.options)
+    task = load_masters_task(job.config) if job.config.local else _task(name, options)
     run, curve = _new_run(job, task), Curve()
     final_loss, error = None, None
     with ExitStack() as stack:
@@ -137,7 +156,8 @@ def run_job(job: Job, advance: Callable[[int], None] = lambda number: None) -> R
     if job.keep_model:
         with replacing(job.stem.with_suffix(".safetensors")) as partial:
             save_weights(model, partial)
-    result = RunResult(
+    metrics, shard_metrics = ({}, {}) if error else _scores(run, task, model.to(job.device))
+    result = RunWithShards(
         final_loss=final_loss,
         error=error,
         faults=len(run.faults),
@@ -145,9 +165,11 @@ def run_job(job: Job, advance: Callable[[int], None] = lambda number: None) -> R
         seconds=run.loop.totals.seconds,
         bits_sent=run.bits_sent,
         bits_received=run.bits_received,
-        metrics={} if error else evaluate(task, model.to(job.device)),
+        metrics=metrics,
         curve=curve,
         parameters=run.trainer.layout.size,
+        shards=run.loop.totals.shards,
+        shard_metrics=shard_metrics,
     )
     with replacing(job.stem.with_suffix(".json")) as partial:
         partial.write_text(result.model_dump_json(), encoding="utf-8")

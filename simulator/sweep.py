@@ -19,15 +19,18 @@ from pydantic import ValidationError
 
 from ..common.errors import InputError
 from ..common.files import replacing
-from ..rounds.results import AtRate, Results, RunResult, SchemeResult
+from ..rounds.results import AtRate, Results, SchemeResult
 from ..tasks.internal import findings_of
-from ..tasks.loading import load_task, users_code
+from ..tasks.loading import users_code
+from ..training.completion import load_masters_task
 from ..training.config import EXACT, CodingConfig, Config
 from ..training.description import describe_setup
 from ..training.setup import check_device, set_up
 from .fleet import Fleet
 from .job import Job
 from .pool import Pool
+from .shard_results import LocalResults, RunWithShards, ShardResult
+from .sites import Roots
 from .stragglers import Stragglers
 
 log = logging.getLogger(__name__)
@@ -52,7 +55,8 @@ def arm(config: Config, scheme: str, *, tune: bool = False) -> Arm:
     if scheme != IDEAL:
         return Arm(config.changed(coding={"scheme": scheme}), tune=tune)
     kept = {"shuffle": config.coding.shuffle, "partitions": config.coding.partitions}
-    coding = CodingConfig.model_validate({"scheme": "ignore", "codec": "none", "downlink_bits": EXACT} | kept)
+    plain = "mean" if config.local else "ignore"  # with nobody late, either is the pooled gradient
+    coding = CodingConfig.model_validate({"scheme": plain, "codec": "none", "downlink_bits": EXACT} | kept)
     exact = config.model_copy(update={"coding": coding})
     exact = exact.changed(cluster={"deadline": NEVER, "max_deadline": NEVER}, train={"two_track": None})
     return Arm(exact, ideal=True, tune=tune)
@@ -71,8 +75,9 @@ class Sweep:
     device: str = "cpu"
     store: Path | None = None  # for the runs, which several sweeps may share. Default: OUT/runs
     keep_models: bool = False  # of the first seed
+    roots: Roots = field(default_factory=dict)  # with local data
     _fingerprint: str = field(default="", init=False)
-    _done: dict[Path, RunResult] = field(default_factory=dict, init=False)
+    _done: dict[Path, RunWithShards] = field(default_factory=dict, init=False)
 
     def run(self, pool: Pool) -> Results:
         own_optimizer = self._examine_task()
@@ -96,6 +101,8 @@ class Sweep:
                 parameters=next(iter(self._done.values())).parameters,
                 schemes={label: self._scheme(label, tried[label]) for label in self.arms},
             )
+            if self.roots:
+                results = LocalResults(**dict(results), shards=self._shards())
             with replacing(self.out / "results.json") as partial:
                 partial.write_text(results.model_dump_json() + "\n", encoding="utf-8")
         return results
@@ -111,20 +118,22 @@ class Sweep:
             facts = (self._fingerprint, config.model_dump_json(), setting)
             stem = (self.store or self.out / "runs") / xxhash.xxh3_64_hexdigest(repr(facts).encode())
             first = i == 0
-            kept = {"keep_rounds": first and not doublings, "keep_model": first and self.keep_models}
-            jobs.append(Job(config, stragglers, chosen.ideal, self.loss_samples, self.device, stem, **kept))
+            keep_rounds, keep_model = first and not doublings, first and self.keep_models
+            how = chosen.ideal, self.loss_samples, self.device
+            jobs.append(Job(config, stragglers, *how, stem, keep_rounds, keep_model, self.roots))
         return jobs
 
     def _examine_task(self) -> bool:
         """Find a fault in the task before any run does. Returns whether it brings its own optimizer."""
         check_device(self.device)
-        task = load_task(self.config.task.name, self.config.task.options)
+        task = load_masters_task(self.config)
         setup = set_up(task, self.config)
         findings_of(task).log()
         source = b""
         with suppress(OSError, TypeError):
             source = Path(inspect.getfile(type(task))).read_bytes()
         self._fingerprint = repr((version("gradcode"), source, describe_setup(setup).model_dump_json()))
+        self._fingerprint += "".join(root.name for held in self.roots.values() for root in held)
         with users_code("the task's optimizer()"):
             own = task.optimizer(setup.model) is not None
         if own and any(each.tune for each in self.arms.values()):
@@ -152,7 +161,7 @@ class Sweep:
         """A file that is missing or damaged only means that the run is made again."""
         if all(path.is_file() for path in job.files):
             with suppress(ValidationError):
-                result = RunResult.model_validate_json(job.files[0].read_bytes())
+                result = RunWithShards.model_validate_json(job.files[0].read_bytes())
                 if fresh or not result.faults:
                     self._done[job.stem] = result
         return job.stem in self._done
@@ -175,6 +184,21 @@ class Sweep:
         return AtRate.of(
             None if own_optimizer else jobs[0].config.train.lr, [self._done[j.stem] for j in jobs]
         )
+
+    def _shards(self) -> dict[str, ShardResult]:
+        runs = {label: [self._done[job.stem] for job in self.jobs(label)] for label in self.arms}
+        paths = {root.name: root.path for held in reversed([*self.roots.values()]) for root in held}
+        return {
+            name: ShardResult(
+                root=str(paths[name]),
+                holders=list(shard.holders.values()),
+                samples=shard.samples,
+                due=shard.due,
+                achieved={label: [run.shards[name].achieved for run in runs[label]] for label in runs},
+                metrics={label: [run.shard_metrics.get(name, {}) for run in runs[label]] for label in runs},
+            )
+            for name, shard in next(iter(self._done.values())).shards.items()
+        }
 
     def _scheme(self, label: str, tried: dict[int, AtRate]) -> SchemeResult:
         name = f"rounds/{re.sub(r'[^a-z0-9]+', '-', label.lower())}.jsonl"
