@@ -71,7 +71,7 @@ def split_command(
     whole_out, model_paths = Path(os.path.abspath(out)), data_set.model_paths(name, options)
     changes = {
         "cluster.data": "local",
-        "cluster.min_workers": len(parts),
+        "cluster.min_workers": len(parts) - copies + 1,  # any so many hold every shard between them
         "task.root": str(whole_out / data_set.VALIDATION_FOLDER),
         **{f"task.{key}": value for key, value in data_set.changed_options(task, options).items()},
         **{f"task.{key}": path for key, path in model_paths.items()},

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
+from typing import NamedTuple
 
 from ..text.corpus import _ending_in_newline
 from ..text.files import DataFiles
@@ -18,7 +19,15 @@ log = logging.getLogger(__name__)
 MAX_WINDOWS_TRIED = 20  # for a cut that does not change the tokens
 MAX_TOKENS_REPEATED = 4  # at the end of a shard, and again at the start of the next
 
-Encode = Callable[[str], Sequence[int]]
+
+class Coding(NamedTuple):
+    """From text to tokens, and back. The way back need not give the same text."""
+
+    encode: Callable[[str], Sequence[int]]
+    decode: Callable[[Sequence[int]], str]
+
+
+BYTES = Coding(str.encode, lambda tokens: bytes(tokens).decode(errors="replace"))
 
 
 class TextWriter:
@@ -50,30 +59,33 @@ class Chunk:
     text: str
     tokens: Sequence[int]
     first: int
-    encode: Encode
+    coding: Coding
 
     @property
     def end(self) -> int:
         return self.first + len(self.tokens)
 
     def place_of(self, token: int) -> int:
-        """The first character from which the text has no more tokens than it has from this one on."""
+        """The character at which this token starts, or the next one if it starts inside a character."""
+        before = self.coding.decode(self.tokens[: token - self.first])
+        if self.text.startswith(before):
+            return len(before)
 
         def is_past(place: int) -> bool:
-            return len(self.encode(self.text[place:])) <= self.end - token
+            return len(self.coding.encode(self.text[place:])) <= self.end - token
 
         return bisect_left(range(len(self.text)), True, key=is_past)
 
     def can_start_at(self, token: int) -> bool:
         """False where a cut would fall inside a character, or give the text after it other tokens."""
-        return self.encode(self.text[self.place_of(token) :]) == self.tokens[token - self.first :]
+        return self.coding.encode(self.text[self.place_of(token) :]) == self.tokens[token - self.first :]
 
     def end_after(self, token: int, context: int) -> int | None:
         """Where to end a file so that it keeps this token and gains no window, if there is such a place."""
         wanted = self.tokens[: token + 1 - self.first]
         for repeated in range(1, MAX_TOKENS_REPEATED + 1):
             place = self.place_of(token + repeated)
-            found = self.encode(self.text[:place].removesuffix("\n") + "\n")
+            found = self.coding.encode(self.text[:place].removesuffix("\n") + "\n")
             if found[: len(wanted)] == wanted and len(found) < len(wanted) + context:
                 return place
         return None
@@ -82,12 +94,13 @@ class Chunk:
 def write_windows(task: Text, files: DataFiles, division: Division, folders: Folders) -> list[Shard]:
     """Each shard is one stretch of the text. It also has the token that starts the next, as windows do."""
     reads_bytes, context = task.language_model.source.reads_bytes, task.train.context
-    encode: Encode = str.encode if reads_bytes else task.language_model.tokenizer.encode
+    tokenizer = task.language_model.tokenizer
+    coding = BYTES if reads_bytes else Coding(tokenizer.encode, tokenizer.library.decode)
     writers = [TextWriter(folder, "train", file_per_chunk=not reads_bytes) for folder in folders.shards]
     validation = TextWriter(folders.validation, "validation", file_per_chunk=not reads_bytes)
     edges = division.edges(len(task.train))  # in windows. One moves on if the text cannot be cut there
     shard, tried, is_exact = 0, 0, True
-    for chunk in _chunks(files.train, encode):
+    for chunk in _chunks(files.train, coding):
         start = 0
         while shard < len(writers) and (token := edges[shard + 1] * context) < chunk.end:
             is_last, end = shard + 1 == len(writers), chunk.end_after(token, context)
@@ -111,10 +124,10 @@ def write_windows(task: Text, files: DataFiles, division: Division, folders: Fol
     return [Shard(end - start) for start, end in pairwise(edges)]
 
 
-def _chunks(paths: Sequence[Path], encode: Encode) -> Iterator[Chunk]:
+def _chunks(paths: Sequence[Path], coding: Coding) -> Iterator[Chunk]:
     first = 0
     for path in paths:
         for text in _ending_in_newline(path):
-            chunk = Chunk(text, encode(text), first, encode)
+            chunk = Chunk(text, coding.encode(text), first, coding)
             first = chunk.end
             yield chunk

@@ -27,6 +27,7 @@ ROWS_BUFFERED = 10_000
 def without_weights(options: Mapping[str, Any]) -> dict[str, Any]:
     """With a folder of just the config and the tokenizer in place of a model on the hub."""
     from huggingface_hub import snapshot_download
+    from huggingface_hub.utils import disable_progress_bars
 
     name, root = options.get("pretrained"), Path(str(options.get("root"))).expanduser()
     if not isinstance(name, str):
@@ -34,6 +35,7 @@ def without_weights(options: Mapping[str, Any]) -> dict[str, Any]:
     with suppress(InputError):
         locate(name, "pretrained", root if root.is_dir() else root.parent)
         return dict(options)
+    disable_progress_bars()
     with suppress(Exception):  # the task then tries for itself, and explains the fault
         folder = snapshot_download(
             name, revision=options.get("revision"), allow_patterns=list(DESCRIPTION_PATTERNS)

@@ -137,6 +137,7 @@ def test_copies_are_links_and_the_bytes_are_the_same_each_time(tmp_path, split):
     # A pretrained model is not even looked for.
     split("classification", {"root": root, "pretrained": "./absent"}, "b", shards=3, copies=2)
     assert contents(tmp_path / "a") == contents(tmp_path / "b")
+    assert "cluster.min_workers=2" in commands[0]
     held = [[Path(folder) for folder in after("--data-root", words)] for words in commands[1:]]
     assert [[folder.name[-1] for folder in row] for row in held] == [["1", "2"], ["2", "3"], ["3", "1"]]
     assert [{folder.parent.name for folder in row} for row in held] == [{f"worker-{n}"} for n in (1, 2, 3)]

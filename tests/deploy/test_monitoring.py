@@ -48,7 +48,8 @@ def test_every_panel_has_data_and_every_alert_runs(cluster, tool):
     local = cluster.master(
         FOR_EVER, "cluster.data=local", "cluster.deadline=50ms", "train.lr=1e-3", run="local"
     )
-    (cluster.folder / "shard").write_text("The toy task makes its data up.")
+    (cluster.folder / "shard").mkdir()
+    (cluster.folder / "shard/count").write_text("101")
     cluster.worker(local.address, "site", "--data-root", "shard", "--delay", "0.02,0")
 
     config = yaml.safe_load((DEPLOY / "prometheus/prometheus.yml").read_text())
