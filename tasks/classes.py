@@ -69,20 +69,16 @@ def choose_classes(options: Mapping[str, Any], in_validation: Sequence[str]) -> 
 
 
 def union(names_by_shard: Mapping[str, Iterable[str]]) -> list[str]:
-    """Sorted. Two spellings of a name are refused, unless one shard has both and so means two classes."""
-    holders: dict[str, set[str]] = {}
-    for shard, names in names_by_shard.items():
-        for name in names:
-            holders.setdefault(name, set()).add(shard)
-    spellings: dict[str, str] = {}
-    for name in sorted(holders):
-        first = spellings.setdefault(folded(name), name)
-        if holders[first].isdisjoint(holders[name]):
+    """Sorted. Two spellings of one name are refused."""
+    spellings: dict[str, tuple[str, str]] = {}
+    for name, shard in sorted((name, shard) for shard, names in names_by_shard.items() for name in names):
+        first, holder = spellings.setdefault(folded(name), (name, shard))
+        if name != first:
             raise InputError(
-                f"{min(holders[first])} has the class {_quoted([first])}, and {min(holders[name])} has "
-                f"{_quoted([name])}. Spell them alike or, if they are two classes, list all as task.classes."
+                f"{holder} has the class {_quoted([first])}, and {shard} has {_quoted([name])}. Spell them "
+                "alike or, if they are two classes, list all as task.classes."
             )
-    return sorted(holders)
+    return [name for name, _ in spellings.values()]
 
 
 def refuse_unknown(names: Collection[str], classes: Sequence[str], role: Role | None) -> None:

@@ -140,6 +140,8 @@ class Coco(CheckedTask):
         if val is None:
             fraction = fraction_held_out(self.role, val_fraction)
             train, val = map(train.subset, hold_out(train.files, fraction, fewest_scored(self.role)))
+            if self.role and not len(val):
+                del findings.facts["validation_from"]
         findings.facts |= {
             "boxes": train.count(crowd=False),
             "crowd_boxes": train.count(crowd=True),
