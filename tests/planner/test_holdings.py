@@ -147,12 +147,14 @@ def test_bits_are_the_best_without_copies():
     assert max(excess_over_brute_force(seed, copies=1) for seed in range(15)) < 1e-9
 
 
+@pytest.mark.slow
 def test_bits_are_mostly_the_best_with_copies():
     assert sum(excess_over_brute_force(seed, copies=3) > 1e-6 for seed in range(20)) <= 1
 
 
 @pytest.mark.parametrize("allocator", ALLOCATORS)
 @pytest.mark.parametrize("workers", [5, 150])
+@pytest.mark.slow
 def test_bits_spend_the_budget_and_never_lose_to_even_ones(workers, allocator):
     for seed, spare in enumerate([0, 3, 2 * workers, 7 * workers]):
         rng, everyone = np.random.default_rng(seed), range(workers)

@@ -100,6 +100,7 @@ def test_a_master_with_validation_data_evaluates(simulate):
     assert shard["metrics"] == {"adaptive": [{}]}
 
 
+@pytest.mark.slow
 def test_a_changed_shard_is_not_answered_from_stored_runs(simulate, tmp_path):
     arguments = machine("shard-0"), "--schemes all", "train.rounds=2"
     before, _ = simulate(*arguments)
