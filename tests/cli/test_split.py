@@ -286,3 +286,10 @@ def test_the_printed_commands_train(cluster, tmp_path, split):
     assert summary["metrics"]["accuracy"] == 1
     assert sorted(shard["samples"] for shard in summary["shards"].values()) == [90, 270]
     assert all(name in master.log for name in summary["shards"])
+
+
+@pytest.mark.parametrize("name", ["classification", "coco"])
+def test_listed_classes_keep_their_order(tmp_path, split, name):
+    root = (coco_root if name == "coco" else class_folders)(tmp_path / "data")
+    options = {"root": root, "classes": ["red", "absent", "blue", "grün"]}
+    assert_same_data(split(name, options, shards=3, by_label=True), name, options)
