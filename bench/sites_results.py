@@ -54,7 +54,7 @@ def final_figures(scores, reference):
 def _pooled_row(finals, reference):
     figures = zip(*(final_figures(scores, reference) for scores in finals), strict=True)
     spreads = [f"{fmean(each):.1f} ({min(each):.1f} to {max(each):.1f})" for each in figures]
-    return ["Pooled", *[""] * len(MARGINS), *spreads, "", ""]
+    return ["Pooled", *[""] * len(MARGINS), *spreads, "", "", ""]
 
 
 def _row(title, result, reference):
@@ -62,15 +62,16 @@ def _row(title, result, reference):
     curve = result["curve"]
     end, scores = curve[-1]
     times = [seconds_to(curve, accuracy) for accuracy in targets(reference)]
-    missed = [
-        part for part, each in zip(result["missed"], MACHINES.values(), strict=True) if each.stall_every
-    ]
+    late, missed = (
+        [part for part, each in zip(parts, MACHINES.values(), strict=True) if each.stall_every]
+        for parts in (result.get("late", result["missed"]), result["missed"])
+    )
     return [
         title,
         *(f"> {math.floor(end)}" if seconds is None else f"{seconds:.0f}" for seconds in times),
         *(f"{figure:.1f}" for figure in final_figures(scores, reference)),
         f"{result['rounds']} in {end:.0f} s",
-        ", ".join(f"{part:.0%}" for part in missed),
+        *(", ".join(f"{part:.0%}" for part in parts) for parts in (late, missed)),
     ]
 
 
@@ -78,7 +79,7 @@ def table(finals, results):
     """As Markdown, from pooled training's final scores and the others' results, oldest first."""
     reference, newest = mean_scores(finals), {(each["contestant"], each["seed"]): each for each in results}
     times = [f"Seconds to {accuracy:.1%}" for accuracy in targets(reference)]
-    head = ["", *times, "Accuracy", "Lowest class", "Largest shortfall", "Rounds", "Missed"]
+    head = ["", *times, "Accuracy", "Lowest class", "Largest shortfall", "Rounds", "Late", "Missed"]
     rows, seeds = [head, ["---"] * len(head), _pooled_row(finals, reference)], {seed for _, seed in newest}
     for name, title in TITLES.items():
         for seed in sorted(seeds):

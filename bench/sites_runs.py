@@ -88,10 +88,17 @@ def run_gradcode(root, folders, deadline, seed, limit):
         evaluations = map(json.loads, (run.folder / "run/evaluations.jsonl").read_text().splitlines())
     scores = {each["round"]: each["metrics"] for each in evaluations} | {len(rounds): summary["metrics"]}
     on_time = [worker["name"] for line in rounds for worker in line["workers"] if worker["on_time"]]
+    in_time = [  # a round may wait beyond its deadline
+        worker["name"]
+        for line in rounds
+        for worker in line["workers"]
+        if worker["on_time"] and worker["latency"] <= line["deadline"]
+    ]
     return {
         "curve": [(ends[number - 1] - began, scores[number]) for number in sorted(scores) if number],
         "rounds": len(rounds),
         "missed": [1 - on_time.count(name) / len(rounds) for name in MACHINES],
+        "late": [1 - in_time.count(name) / len(rounds) for name in MACHINES],
         "summary": summary,
     }
 

@@ -9,7 +9,7 @@ from ..tasks.data import locate
 from ..tasks.findings import Findings
 from ..tasks.internal import CheckedTask, findings_of
 from ..tasks.loading import find_task, load_task, task_maker, users_code
-from ..training.completion import _in_rounds, _with_defaults, has_root, load_masters_task, masters_options
+from ..training.completion import complete, has_root, load_masters_task, masters_options, with_defaults
 from ..training.config import Config
 from ..training.description import describe_tensors
 from ..training.setup import new_model, role_of, set_up
@@ -55,7 +55,7 @@ def _try_shard(
     task: Task, config: Config, masters: Config, root: ShardRoot, findings: Findings, gaps: list[str]
 ) -> dict[str, Any]:
     """Returns facts for the report, and adds to `gaps` what one shard cannot show."""
-    config = _with_defaults(task, config)
+    config = with_defaults(task, config)
     site = set_up_site(config, [root])
     for warning in site.warnings:
         findings.note("cautions", warning)
@@ -84,7 +84,7 @@ def _try_shard(
         return opened.task
 
     one = new_task()  # a built-in task keeps no state, and may be slow to build
-    pooled = _in_rounds(one, config.changed(cluster={"data": "shared"}))
+    pooled = complete(one, config.changed(cluster={"data": "shared"}))
     return report | rehearse((lambda: one) if isinstance(one, CheckedTask) else new_task, pooled, findings)
 
 

@@ -134,8 +134,8 @@ class Coverage:
             each.weight += step.shards.get(name, 0.0)
             each.missing_rounds += closed.plan.due.get(name) == 0
         self._share_out()
-        patient = closed.plan.deadline >= self.cluster.max_deadline
         for name in closed.outcomes.keys() & workers.keys():
+            patient = closed.responses[name].assignment.deadline >= self.cluster.max_deadline
             if closed.outcomes[name] is Outcome.ON_TIME:
                 self._failures.pop(workers[name], None)
             elif closed.outcomes[name] is not Outcome.LEFT and (patient or name in closed.failures):

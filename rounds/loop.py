@@ -82,7 +82,7 @@ class RoundLoop:
         self._other_responses: list[tuple[str, Response]] = []  # all but those of the round in lockstep
         self._unjudged: tuple[Round, Step] | None = None  # the last round, until the next begins
         self._deadline = self._step_seconds = 0.0
-        self._began = self._closes_at = self._closed_at = self._paused_until = 0.0
+        self._began = self._opened_at = self._closed_at = self._paused_until = 0.0
         self._too_short: RoundPlan | None = None  # a plan whose deadline is to be doubled
         self._refusal = ""  # why the task cannot be trained, once a worker has found that
 
@@ -96,8 +96,9 @@ class RoundLoop:
         if self._refusal:
             raise RunError(self._refusal)
         if current := self._round:
-            if now < self._closes_at and not self._is_over(current):
-                return Wait(self._closes_at)
+            closes_at = self._opened_at + current.deadline
+            if now < closes_at and not self._is_over(current):
+                return Wait(closes_at)
             self._taken = self._inbox.take(current.plan)
             for arrival in self._taken:
                 current.count(arrival)
@@ -115,9 +116,14 @@ class RoundLoop:
     def lacks_workers(self, now: float) -> WaitForWorkers | None:
         states = self.states(now)
         joined, presence = sum(state is not State.JOINING for state in states.values()), self.presence(now)
-        too_few = joined < self.config.cluster.min_workers or State.READY not in states.values()
+        too_few = joined < self.needed_workers or State.READY not in states.values()
         self.waiting_for_workers = too_few or bool(presence.blocking)
         return WaitForWorkers(presence.changes_at) if self.waiting_for_workers else None
+
+    @property
+    def needed_workers(self) -> int:
+        """With local data, the shards decide once the first round has begun."""
+        return 1 if self.config.local and self.plan else self.config.cluster.min_workers
 
     def presence(self, now: float) -> Presence:
         states = self.states(now) if self.config.local else {}
@@ -204,7 +210,7 @@ class RoundLoop:
 
     def planned(self, plan: RoundPlan, now: float) -> None:
         self.plan, self._round = plan, Round(plan)
-        self._deadline, self._closes_at = plan.deadline, now + plan.deadline
+        self._deadline, self._opened_at = plan.deadline, now
         self._drop(self._inbox.begin(plan))
         waiting = Counter(arrival.name for arrival in self._inbox.arrivals)
         for name, assignment in {**plan.assignments, **plan.trials}.items():

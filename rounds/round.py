@@ -58,6 +58,13 @@ class Round:
 
     def __post_init__(self) -> None:
         self.awaited = {name for name, work in self.plan.assignments.items() if not work.depth}  # in lockstep
+        given = {name: self.plan.assignments[name].deadline for name in self.awaited}
+        self._longer = {name: each for name, each in given.items() if each > self.plan.deadline}
+
+    @property
+    def deadline(self) -> float:
+        """The plan's, unless a worker that has been given longer is still awaited."""
+        return next((each for name, each in self._longer.items() if name in self.awaited), self.plan.deadline)
 
     def answer(self, name: str, response: Response, upload: "Upload") -> None:
         """A whole upload in lockstep. It counts once, and only in time."""
@@ -97,7 +104,7 @@ class Round:
         for name, assignment in self.plan.assignments.items():
             if name not in self.outcomes:
                 self.outcomes[name] = Outcome.LATE
-                self.responses[name] = Response(assignment, self.plan.deadline)
+                self.responses[name] = Response(assignment, assignment.deadline)
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ from ..training.zeros import clear_zeros
 from .assignment import Assignment, RoundPlan
 from .round import Arrival
 
-STEP = 0.3  # of the way from M_i to each new upload
+STEP = 0.4  # of the way from M_i to each new upload
 MAX_MEMORY_BYTES = 2**30  # for all the M_i; the workers beyond that have none
 
 

@@ -17,7 +17,8 @@ from ..common.logs import RateLimitedWarnings
 from ..common.text import format_scores
 from ..common.threads import SerialThread
 from ..rounds.records import Evaluation
-from .holder_scorer import HolderScorer, holders_evaluate
+from ..training.site_scores import holders_evaluate
+from .holder_scorer import HolderScorer
 from .master import Master
 from .partial_model import PartialModel
 from .process_scorer import ProcessScorer

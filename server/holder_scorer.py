@@ -8,10 +8,6 @@ from pydantic import TypeAdapter, ValidationError
 
 from ..common.errors import RunError
 from ..common.threads import wait_for
-from ..tasks import Task
-from ..tasks.internal import CheckedTask
-from ..training.completion import has_root
-from ..training.config import Config
 from ..training.site_scores import Scores, overall
 from ..training.update import Update
 from .master import Master
@@ -22,12 +18,6 @@ log = logging.getLogger(__name__)
 ABSENT_SECONDS = 20.0  # for which an evaluation waits for a holder that is not here
 LONGEST_ERROR = 500
 BY_SHARD = TypeAdapter(dict[str, Scores])
-
-
-def holders_evaluate(task: Task, config: Config) -> bool:
-    if not config.local or type(task).evaluate is Task.evaluate:
-        return False
-    return not (len(task.val) if isinstance(task, CheckedTask) else has_root(config))
 
 
 class HolderScorer:
@@ -79,7 +69,9 @@ class HolderScorer:
         if not scores:
             raise RunError(next(iter(failed.values()), "no holder of a shard is here to evaluate."))
         if left_out := sorted(master.totals.shards.keys() - scores.keys()):
-            log.warning("the overall scores lack %d shards: %s", len(left_out), ", ".join(left_out[:5]))
+            log.warning(
+                "the overall scores leave out %d of the shards: %s", len(left_out), ", ".join(left_out[:5])
+            )
         by_shard = {name: scores[name] for name in master.totals.shards if scores.get(name)}
         return overall(by_shard, counts), by_shard
 

@@ -47,7 +47,6 @@ class Master:
         self.clock = Clock(self.loop.stalled)
         self.notices = Notices(metrics)
         self.stopping = False
-        self._has_begun = False  # until then, the shards' holders are only on their way
         self.ended_by: Ending | None = None
 
     def stop(self) -> None:
@@ -67,11 +66,11 @@ class Master:
     def presence(self) -> Presence:
         return self.loop.presence(self.clock.now())
 
-    def _tell_states(self) -> None:
-        self.notices.states(self.states())
+    def _tell_shards(self) -> None:
         if self.config.local:
             presence = self.presence()
-            self.notices.shards(presence.missing if self._has_begun else [], self.totals, self.config.cluster)
+            missing = presence.missing if self.loop.plan else []  # until then, the holders are on their way
+            self.notices.shards(missing, self.totals, self.config.cluster)
             self.metrics.shards(self.totals.shards, presence.holders)
 
     async def run(self, on_round: Callable[[RoundRecord], Awaitable[None]]) -> None:
@@ -88,10 +87,10 @@ class Master:
                     case Wait(until):
                         await wait_for(self.roster.changed, until - self.clock.now())
                     case PlanRequest():
-                        self._has_begun = True
-                        self._tell_states()
+                        self.notices.states(self.states())
                         plan = await self.thread.run(self.trainer.plan, action)
                         self.loop.planned(plan, self.clock.now())
+                        self._tell_shards()
                         self._wake_senders()
                     case TakeStep(closed):
                         await on_round(await self._step(closed))
@@ -132,7 +131,8 @@ class Master:
                 if remind_at and self.totals.rounds:
                     log.info("going on; workers here: %d", joined)
                 return
-            self._tell_states()
+            self.notices.states(states)
+            self._tell_shards()
             self._wake_senders()
             waited, whom = time.monotonic() - began, self._missing(states, joined)
             if cluster.wait_timeout and waited >= cluster.wait_timeout:
@@ -140,13 +140,15 @@ class Master:
                     f"gave up after cluster.wait_timeout ({duration(cluster.wait_timeout)}): {whom}"
                 )
             # A moment in which everyone is behind is no news.
-            if (joined < cluster.min_workers or waited >= 1) and waited >= remind_at:
+            if (joined < self.loop.needed_workers or waited >= 1) and waited >= remind_at:
                 log.info("%s: %s", "paused" if self.totals.rounds else "waiting for workers", whom)
                 remind_at = waited + min(max(10.0, waited), REMIND_EVERY)
             await wait_for(self.roster.changed, min(1.0, (cluster.wait_timeout or math.inf) - waited))
 
     def _missing(self, states: dict[str, State], joined: int) -> str:
-        parts = [f"{joined} of {self.config.cluster.min_workers} needed (cluster.min_workers) are here"]
+        needed = self.config.cluster.min_workers
+        parts = [f"{joined} of {needed} needed (cluster.min_workers) are here"]
+        parts = parts if needed == self.loop.needed_workers else []
         parts += [f'"{name}" is {state}' for name, state in states.items() if state is not State.READY][:5]
         parts += [f'"{name}" has left' for name in self.roster.recently_left()[-5:]]
         missing = self.presence().missing[:5]

@@ -84,7 +84,7 @@ class Surveyor:
             busy = sorted({caller.name for caller in self._callers} - answers.keys())
             if len(answers) >= needed and (question.trial or not busy):
                 return answers
-            waited, whom = time.monotonic() - began, self._whom(needed, busy)
+            waited, whom = time.monotonic() - began, self._whom(config.cluster.min_workers, busy)
             if len(self._callers) < needed and limit and waited >= limit:
                 raise RunError(f"gave up after cluster.wait_timeout ({duration(limit)}): {whom}")
             if waited >= remind_at and (len(self._callers) < needed or waited >= 10):

@@ -23,14 +23,14 @@ from ..training.completion import load_masters_task
 from ..training.config import Config
 from ..training.evaluation import evaluate
 from ..training.seeds import SeedUse, derive, seed_globals
-from ..training.site_scores import Scores
+from ..training.site_scores import Scores, holders_evaluate
 from ..training.trial_batches import put_back
 from ..training.weights_file import save_weights
 from .drawn import DrawnRun
 from .fleet import Fleet
 from .fleet_run import FleetRun
 from .shard_results import RunWithShards
-from .sites import DataPart, Roots, master_evaluates
+from .sites import DataPart, Roots
 from .stragglers import Stragglers
 from .virtual import VirtualRun
 
@@ -131,7 +131,7 @@ def _new_run(job: Job, task: Task) -> VirtualRun:
 
 def _scores(run: VirtualRun, task: Task, model: torch.nn.Module) -> tuple[Scores, dict[str, Scores]]:
     """Overall and by shard."""
-    if run.sites and not master_evaluates(task, run.config):
+    if run.sites and holders_evaluate(task, run.config):
         return run.sites.score(model)
     return evaluate(task, model), {}
 

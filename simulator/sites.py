@@ -11,9 +11,7 @@ from typing import NamedTuple
 from torch import nn
 
 from ..common.errors import InputError
-from ..tasks import Task
-from ..tasks.internal import CheckedTask
-from ..training.completion import has_root, load_run
+from ..training.completion import load_run
 from ..training.config import Config, SurveyConfig
 from ..training.description import Description, advice, first_difference
 from ..training.evaluation import evaluate
@@ -151,8 +149,3 @@ class Sites:
             by_shard[name] = evaluate(opened.task, opened.model_like(setup, self.config))
             counts[name] = opened.shard.validation_samples or opened.shard.samples
         return overall(by_shard, counts), by_shard
-
-
-def master_evaluates(task: Task, config: Config) -> bool:
-    """As in a live run, the holders do where the master has no validation data."""
-    return bool(len(task.val)) if isinstance(task, CheckedTask) else has_root(config)

@@ -148,7 +148,7 @@ class Sites:
     def round(self, seconds=lambda name, work: 0.01, plan=None):
         self.last = current = Round(plan or self.plan())
         for name, work in current.plan.assignments.items():
-            if (took := seconds(name, work)) <= current.plan.deadline:
+            if (took := seconds(name, work)) <= work.deadline:
                 current.answer(name, Response(work, took, True, Phases()), self.workers[name].compute(work))
         current.close()
         step = self.trainer.finish(current)

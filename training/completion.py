@@ -36,15 +36,23 @@ def load_masters_task(config: Config) -> Task:
 def load_run(config: Config) -> tuple[Task, Config]:
     """The task, and the config that workers get. That counts in rounds, and needs no more completing."""
     task = load_masters_task(config)
+    return task, complete(task, config)
+
+
+def complete(task: Task, config: Config) -> Config:
+    return _in_rounds(task, with_defaults(task, config))
+
+
+def _changed(config: Config, **sections: dict[str, Any]) -> Config:
     try:
-        return task, _in_rounds(task, _with_defaults(task, config))
+        return config.changed(**sections)
     except ValidationError as invalid:
         error = invalid.errors()[0]
         key, cause = ".".join(map(str, error["loc"][:2])), error["msg"].removeprefix("Value error, ")
         raise InputError(f"with the settings that the task brings, {key}{': ' * bool(key)}{cause}") from None
 
 
-def _with_defaults(task: Task, config: Config) -> Config:
+def with_defaults(task: Task, config: Config) -> Config:
     if not isinstance(task, InternalTask):
         return config
     tables = config.model_dump(exclude_unset=True)
@@ -56,7 +64,7 @@ def _with_defaults(task: Task, config: Config) -> Config:
         if key not in given:
             section, _, name = key.partition(".")
             sections.setdefault(section, {})[name] = value
-    return config.changed(**sections)
+    return _changed(config, **sections)
 
 
 def _in_rounds(task: Task, config: Config) -> Config:
@@ -73,7 +81,7 @@ def _in_rounds(task: Task, config: Config) -> Config:
         values["eval_every"] = epoch
     elif train.keep_best and not every:
         values["eval_every"] = max(1, rounds // EVALUATIONS_FOR_BEST)
-    return config.changed(train=values) if values else config
+    return _changed(config, train=values) if values else config
 
 
 def _rounds_in_epoch(task: Task, config: Config) -> int:

@@ -127,6 +127,7 @@ class ClusterConfig(Section):
 
     data: Annotated[Literal["shared", "local"], Word] = "shared"
     missing_shard: Annotated[Literal["wait", "continue"], Word] = "wait"
+    max_missed_rounds: Annotated[Count | None, Off] = Field(default=4, description=f'{COUNT}, or "off"')
     min_workers: Count = Field(default=1, description=COUNT)
     max_workers: Count = Field(default=4096, description=COUNT)
     join_timeout: Seconds = Field(default=3600, description=SECONDS)
@@ -241,7 +242,12 @@ class Config(Section):
         """As JSON, without the keys that only the master reads and that an older worker would refuse."""
         masters: dict[str, Any] = {
             "train": {"max_lag", "epochs", "keep_best", "patience"},
-            "cluster": {"compare_gradients", "missing_shard", *([] if self.local else ["data"])},
+            "cluster": {
+                "compare_gradients",
+                "missing_shard",
+                "max_missed_rounds",
+                *([] if self.local else ["data"]),
+            },
             "survey": {"rules"} if self.local else True,
         }
         return self.model_dump_json(exclude_unset=True, exclude=masters)

@@ -5,6 +5,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import torch
 
+from ..tasks import Task
+from ..tasks.internal import CheckedTask
+from .completion import has_root
 from .config import Config
 from .evaluation import evaluate
 from .gradient import GradientComputer
@@ -14,6 +17,13 @@ from .site_data import OpenShard
 from .update import Update
 
 Scores = dict[str, float | None]
+
+
+def holders_evaluate(masters_task: Task, config: Config) -> bool:
+    """They do where the master has no validation data."""
+    if not config.local or type(masters_task).evaluate is Task.evaluate:
+        return False
+    return not (len(masters_task.val) if isinstance(masters_task, CheckedTask) else has_root(config))
 
 
 def score_shards(

@@ -1,7 +1,8 @@
 """Choose batches and bits where the workers hold different shards.
 
 A shard's weight is fixed, so a slow site cannot hand its work to a quick one. It can only answer with fewer
-samples or bits, which adds noise. Each choice is priced as the seconds of a round times the rounds needed.
+samples or bits, which adds noise. Each choice is priced as the seconds of a round times its noise.
+Stalls are not shortened by a lighter load, so the loads follow the usual times.
 """
 
 from typing import NamedTuple
@@ -11,10 +12,11 @@ import numpy as np
 from ...planner.code import FloatArray, IntArray
 from ...planner.holdings import Holdings, rough_variance
 from ..downlink import drift
-from .loads import DRIFT_COST, LAST_RESORT, MIN_GAIN, MIN_GAIN_SECONDS, Machines, Options, whole_batches
+from .loads import LAST_RESORT, MAX_UTILISATION, MIN_GAIN, MIN_GAIN_SECONDS, Machines, Options, whole_batches
 
 LENGTHS = 16  # of a round, that are tried
 HALVINGS = 24
+DRIFT_COST = 0.1  # more noise, for each unit of the replica's drift
 
 
 class ShardLoads(NamedTuple):
@@ -57,12 +59,19 @@ def by_due(holdings: Holdings, total: int, min_batch: int) -> IntArray:
     return whole_batches(wanted, ones, min_batch)
 
 
-def choose_shard_loads(holdings: Holdings, m: Machines, options: Options) -> ShardLoads:
-    """Arrays are (choice, worker), where a choice is the update's bits and a length for the round."""
+def choose_shard_loads(
+    holdings: Holdings, machines: Machines, options: Options, deadline: float
+) -> ShardLoads:
+    """`deadline` is the present one, for which a round lasts whenever somebody is late.
+
+    Arrays are (choice, worker), where a choice is the update's bits and a length for the round.
+    """
+    stalling = machines.stalling
+    m = machines._replace(call=machines.call / stalling, per_sample=machines.per_sample / stalling)
     total, least, count = options.total, options.min_batch, len(m.call)
     phis = np.array([options.phi(bits) for bits in options.up_bits])
-    slowness = m.per_sample + m.call * count / total
-    ideal = np.maximum(total * rough_variance(holdings, slowness[None])[1][0], least)
+    slowness = (m.per_sample + m.call * count / total) / m.on_time
+    ideal = np.maximum(total * rough_variance(holdings, slowness[None])[1][0] / np.sqrt(m.on_time), least)
 
     quickest = (
         m.call + m.latency + m.per_sample * least + m.up * options.up_bits[0] + m.down * options.down_bits[0]
@@ -89,16 +98,22 @@ def choose_shard_loads(holdings: Holdings, m: Machines, options: Options) -> Sha
     fixed = fixed + m.up * options.up_bits[place]
     shares = rough_variance(holdings, np.where(able, slowness * noise * ideal, np.inf))[1]
     most = np.maximum((lengths - fixed) / m.per_sample, least)
-    batches = fill(total, shares * np.sqrt(1 + phi), least * able, most * able)
+    batches = fill(total, shares * np.sqrt((1 + phi) / m.on_time), least * able, most * able)
 
-    variance = rough_variance(holdings, np.where(able, (1 + phi) / np.maximum(batches, least), np.inf))[0]
+    costs = np.where(able, (1 + phi) / np.maximum(batches, least) / m.on_time, np.inf)
+    variance = rough_variance(holdings, costs)[0]
     possible = (batches.sum(axis=1) > total - 0.5) & (able.all(axis=1) | options.sideline)
     variance = np.where(possible, variance, np.inf)
+    device = m.call + m.per_sample * batches
     seconds = np.where(able, fixed + m.per_sample * batches, 0).max(axis=1)
-    rounds = np.sqrt(variance) * (1 + DRIFT_COST * np.array([drift(bits) for bits in down_bits[:, 0]]))
-    prices = (seconds + options.step_seconds + 1e-9) * rounds / rounds.min()
+    stalls = np.where(able, (stalling - 1) * device, 0).max(axis=1)
+    all_on_time = np.where(able, m.on_time, 1).prod(axis=1)
+    length = all_on_time * (seconds + stalls) + (1 - all_on_time) * np.maximum(seconds, deadline)
+    drifts = np.tile([drift(bits) for bits in options.down_bits], LENGTHS)
+    rounds = variance * (1 + DRIFT_COST * drifts)
+    prices = (length + options.step_seconds + 1e-9) * rounds / rounds.min()
     prices *= np.where(variance > options.max_variance * variance.min(), LAST_RESORT**2, 1)
-    prices *= np.where(seconds > options.deadline, LAST_RESORT, 1)
+    prices *= np.where(seconds > MAX_UTILISATION * options.deadline, LAST_RESORT, 1)
 
     # Among choices that are about as cheap, take the least noisy.
     good = prices <= prices.min() + max(MIN_GAIN * prices.min(), MIN_GAIN_SECONDS)

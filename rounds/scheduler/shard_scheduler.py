@@ -1,7 +1,8 @@
 """Plan each round on local data, where a worker may be left out only if others hold its shards."""
 
 import logging
-from collections.abc import Mapping
+import math
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +13,7 @@ from ...training.shards import MIN_SAMPLES
 from ..assignment import Assignment, PlanRequest, RoundPlan, WorkerStatus
 from ..codec_variance import CodecVariance
 from ..noise import MAX_NU
+from ..round import Round, Step
 from .lockstep import NEVER_ON_TIME, Conditions, Draft
 from .scheduler import NEW, TOO_SLOW, Scheduler
 from .shard_loads import ShardLoads, by_due, choose_shard_loads
@@ -32,6 +34,7 @@ class ShardScheduler(Scheduler):
         super().__init__(config, variance, np.zeros(0, np.int64), max(min_batch, MIN_SAMPLES), ShardPlanner)
         self._holdings: tuple[object, object] | None = None
         self._shard_loads: dict[tuple[str, ...], ShardLoads] = {}  # the newest, by their workers
+        self._missed: dict[str, int] = {}  # by shard: the rounds in a row without an upload of it
         self._kept_deadline = 0  # the newest round with the user's own
         self._has_warned = False
 
@@ -42,7 +45,32 @@ class ShardScheduler(Scheduler):
             self.lockstep.use(held, request.shards)
             self.total = self.lockstep.total
         # Sites share too little signal to measure ν by, and the decoder's memory cancels what they differ in.
-        return super().plan(number, request, MAX_NU)
+        return self._waiting_for_overdue(super().plan(number, request, MAX_NU))
+
+    def observe_round(self, closed: Round, step: Step) -> None:
+        super().observe_round(closed, step)
+        came = {shard for arrival in closed.counted for shard in arrival.response.assignment.shards}
+        self._missed = {name: self._missed.get(name, 0) + 1 for name in closed.plan.due.keys() - came}
+
+    def _waiting_for_overdue(self, plan: RoundPlan) -> RoundPlan:
+        """The round waits for the likeliest holder of each shard that has missed too many in a row.
+
+        The decoder's memory of a shard goes stale in a few steps. That holder's p is 0 for this one round.
+        """
+        cluster, waits = self.config.cluster, self.config.coding.scheme == "adaptive"
+        limit = cluster.max_missed_rounds if waits and cluster.max_missed_rounds else math.inf
+        overdue, awaited = {name for name, count in self._missed.items() if count >= limit}, {}
+        for name, work in sorted(plan.assignments.items(), key=lambda item: item[1].p) if overdue else ():
+            if not overdue.isdisjoint(work.shards):
+                overdue -= {*work.shards}
+                awaited[name] = replace(work, p=0.0, deadline=max(work.deadline, cluster.max_deadline))
+        if not awaited:
+            return plan
+
+        def decoder(arrived: Collection[str]) -> dict[str, float]:
+            return {n: awaited[n].share if n in awaited else w for n, w in plan.decoder(arrived).items()}
+
+        return replace(plan, assignments={**plan.assignments, **awaited}, decoder=decoder)
 
     def _trials(
         self, number: int, plan: RoundPlan, ready: Mapping[str, WorkerStatus]
@@ -96,7 +124,14 @@ class ShardScheduler(Scheduler):
         if not (timed and (machines := self._machines(names, ready))):
             batches = by_due(holdings, self.total, self.min_batch)
             return ShardLoads(batches, np.full(len(names), coding.mean_bits), coding.mean_down_bits)
-        loads = choose_shard_loads(holdings, machines, self._options(number, machines, lockstep=True))
+        on_time = [
+            (self.timings[name].on_time_answers() + 1) / (len(self.timings[name]) + 1) for name in names
+        ]
+        machines = machines._replace(on_time=np.array(on_time))  # over as long a time as p is
+        options = self._options(number, machines, lockstep=True)
+        loads = choose_shard_loads(
+            holdings, machines, options, self._standing.deadline if self._standing else 0.0
+        )
         current = self._shard_loads.get(tuple(names))
         loads = current if current and loads.is_close_to(current) else loads  # p is best known for those
         self._shard_loads = {tuple(names): loads}

@@ -8,7 +8,7 @@ from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
-from ..text.corpus import _ending_in_newline
+from ..text.corpus import ending_in_newline
 from ..text.files import DataFiles
 from ..text.task import Text
 from .dealing import MIN_SAMPLES, Division
@@ -117,7 +117,7 @@ def write_windows(task: Text, files: DataFiles, division: Division, folders: Fol
         if (held_out := len(task.train.tokens)) < chunk.end:
             validation.write(chunk.text[chunk.place_of(held_out) if held_out > chunk.first else 0 :])
     for path in files.val:
-        for text in _ending_in_newline(path):
+        for text in ending_in_newline(path):
             validation.write(text)
     if not is_exact:
         log.warning("a cut changes the tokens beside it, so some windows start elsewhere than in the whole")
@@ -127,7 +127,7 @@ def write_windows(task: Text, files: DataFiles, division: Division, folders: Fol
 def _chunks(paths: Sequence[Path], coding: Coding) -> Iterator[Chunk]:
     first = 0
     for path in paths:
-        for text in _ending_in_newline(path):
+        for text in ending_in_newline(path):
             chunk = Chunk(text, coding.encode(text), first, coding)
             first = chunk.end
             yield chunk

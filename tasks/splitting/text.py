@@ -13,7 +13,7 @@ from ..model_files import DESCRIPTION_PATTERNS
 from ..text.columns import Columns, table_rows
 from ..text.files import find_files
 from ..text.options import Form
-from ..text.rows import Tables, _fitted, held_out
+from ..text.rows import Tables, fitted, held_out
 from ..text.tables import Row
 from ..text.task import Text, TextRows
 from .dealing import Division
@@ -97,7 +97,7 @@ def _rows(tables: Tables) -> Iterator[tuple[Path, Row]]:
 
 def _sample_count(task: Text, tables: Tables, path: Path, row: Row) -> int:
     model = task.language_model
-    return len(_fitted(tables.columns[path].samples(row, model.tokenizer), model.context, tables.form)[0])
+    return len(fitted(tables.columns[path].samples(row, model.tokenizer), model.context, tables.form)[0])
 
 
 def _as_json(row: Row, columns: Columns) -> str:

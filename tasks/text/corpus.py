@@ -50,7 +50,7 @@ def read_corpus(
         for index, path in enumerate(paths):
             split, has_text, fault = "train" if index < len(files.train) else "val", False, ""
             try:
-                for text in _ending_in_newline(path):
+                for text in ending_in_newline(path):
                     append(split, encode(text))
                     has_text = has_text or not text.isspace()
             except InputError as error:
@@ -76,7 +76,7 @@ def _as_bytes(text: str) -> Tokens:
     return np.frombuffer(text.encode(), np.uint8)
 
 
-def _ending_in_newline(path: Path) -> Iterator[str]:
+def ending_in_newline(path: Path) -> Iterator[str]:
     previous = ""
     for chunk in chunks(path, CHUNK):
         if previous:

@@ -111,7 +111,7 @@ class Tables:
         for path in self.columns:
             losses: dict[str, Any] = {}
             for place, whole in self._samples(path, tokenizer):
-                samples, loss = _fitted(whole, context, self.form)
+                samples, loss = fitted(whole, context, self.form)
                 if loss:
                     losses.setdefault(loss, {"count": 0, "place": place})["count"] += 1
                 split = "val" if samples and (path in self.files.val or next(is_held_out)) else "train"
@@ -153,7 +153,7 @@ def held_out(fraction: float) -> Iterator[bool]:
         start = end
 
 
-def _fitted(whole: list[Sample], context: int, form: Form) -> tuple[list[Sample], str | None]:
+def fitted(whole: list[Sample], context: int, form: Form) -> tuple[list[Sample], str | None]:
     """A row's samples within the context, and which of LOSSES that took. A long text becomes several."""
     if form is Form.TEXT:
         spans = [

@@ -3,7 +3,7 @@
 import pytest
 
 from gradcode.common.errors import InputError
-from gradcode.rounds.assignment import RoundPlan
+from gradcode.rounds.assignment import Assignment, Response, RoundPlan
 from gradcode.rounds.coverage import FIRST_REST, MAX_FAILURES, SILENCE, Coverage
 from gradcode.rounds.participant import Participant, State
 from gradcode.rounds.records import Totals
@@ -99,6 +99,8 @@ def test_a_holder_that_keeps_failing_counts_as_absent_for_longer_and_longer():
 
     def play(outcome, now):
         closed = Round(RoundPlan(1, 1.0, {}, {}, 0, 0, dict), {"a": Outcome.ON_TIME, "b": outcome})
+        work = Assignment(1, (), (), 2, 3, 0, 0, 0, share=0.5, p=0, deadline=1.0)
+        closed.responses = dict.fromkeys(workers, Response(work, 1.0))
         closed.failures = {"b": Failure(outcome, "")} if outcome is Outcome.ERROR else {}
         coverage.stepped(closed, Step(None, loss=1.0), workers, 0.1, now)
         return coverage.presence(workers.values(), states, now)

@@ -19,7 +19,7 @@ def choose(holdings, per_sample, *, call=0.0, up=0.0, down=0.0, sideline=True, t
     machines = Machines(*(np.broadcast_to(np.array(field, dtype=float), count) for field in fields))
     limits = 0.0, 2.0, 0.001, math.inf, sideline
     options = Options(total, 2, UP_BITS, DOWN_BITS, [0], 0, lambda bits: codec.variance(bits, 10**5), *limits)
-    return choose_shard_loads(holdings, machines, options)
+    return choose_shard_loads(holdings, machines, options, deadline=1.0)
 
 
 def test_where_time_is_no_limit_batches_follow_the_shards_sizes():

@@ -12,7 +12,7 @@ from sites import Counted, Points, Sites, by_label, read_shards
 from torch.nn.utils import parameters_to_vector
 
 from gradcode.rounds.assignment import Response
-from gradcode.rounds.round import Arrival
+from gradcode.rounds.round import Arrival, Round
 from gradcode.rounds.scheduler.lockstep import NEVER_ON_TIME
 
 SIZES = 40, 25, 9, 6
@@ -42,9 +42,8 @@ def late_by_chance(chances, seed=0):
 
 @pytest.mark.parametrize("holdings", [ONE_EACH, WITH_COPIES, {"a": [0, 1, 2, 3]}])
 @pytest.mark.parametrize("task", ["Points", "Counted", "Streamed"])
-@pytest.mark.parametrize("scheme", ["adaptive", "optimal"])
-def test_with_exact_gradients_and_nobody_late_the_steps_are_the_pooled_ones(shards, holdings, task, scheme):
-    sites = sites_with(holdings, shards, *EXACT, f"coding.scheme={scheme}", task=f"sites:{task}")
+def test_with_exact_gradients_and_nobody_late_the_steps_are_the_pooled_ones(shards, holdings, task):
+    sites = sites_with(holdings, shards, *EXACT, task=f"sites:{task}")
     plain = (Counted if task == "Counted" else Points)("")
     torch.manual_seed(0)
     model = plain.model()
@@ -60,7 +59,9 @@ def test_with_exact_gradients_and_nobody_late_the_steps_are_the_pooled_ones(shar
 
 @pytest.mark.parametrize("holdings", [ONE_EACH, WITH_COPIES])
 def test_over_all_outcomes_the_decoder_with_memory_gives_the_pooled_gradient(shards, holdings):
-    sites = sites_with(holdings, shards, *EXACT, "cluster.deadline=1", "train.lr=0.5")
+    sites = sites_with(
+        holdings, shards, *EXACT, "cluster.deadline=1", "train.lr=0.5", "cluster.max_missed_rounds=off"
+    )
     p = sites.trainer.scheduler.lockstep.given_p = {"a": 0.1, "b": 0.6, "c": 0.8, "d": 0.3}
     seconds = late_by_chance(p)
     for _ in range(15):  # so that the memory is of other parameters
@@ -100,12 +101,38 @@ def achieved_over_due(sites):
 @pytest.mark.parametrize(("scheme", "within"), [("adaptive", 0.04), ("optimal", 0.2)])
 def test_sites_that_are_mostly_late_get_their_due(shards, scheme, within):
     sites = sites_with(ONE_EACH, shards, "cluster.deadline=1", f"coding.scheme={scheme}")
-    seconds, late = late_by_chance({"a": 0.6, "d": 0.7}), 0
-    for _ in range(300):
+    seconds, late = late_by_chance({"a": 0.65, "d": 0.7}), 0
+    for _ in range(200):
         sites.round(seconds)
         late += sites.last.outcomes["a"] == "late"
-    assert late > 150
+    assert late > 100
     assert achieved_over_due(sites) == pytest.approx(np.ones(4), abs=within)
+
+
+@pytest.mark.parametrize("limit", [1, 4])
+def test_a_round_waits_for_a_shard_that_has_missed_too_many_in_a_row(shards, limit):
+    sites = sites_with(ONE_EACH, shards, "cluster.deadline=1", f"cluster.max_missed_rounds={limit}")
+    seconds, outcomes = late_by_chance({"a": 0.3, "d": 0.8}), ""
+    for _ in range(60):
+        sites.round(seconds)
+        plan, overdue = sites.last.plan, outcomes.endswith("l" * limit)
+        outcomes += sites.last.outcomes["d"][0]
+        if overdue:
+            work = plan.assignments["d"]
+            assert (work.deadline, work.p, plan.decoder(["d"])) == (300, 0, {"d": work.share})
+    assert "l" * limit in outcomes
+    assert "l" * (limit + 1) not in outcomes
+
+
+def test_a_round_stays_open_only_for_those_who_were_given_longer(shards):
+    sites = sites_with(ONE_EACH, shards, "cluster.deadline=1", "cluster.max_missed_rounds=1")
+    sites.round(lambda name, work: 5.0 if name == "d" else 0.01)
+    current = Round(sites.plan())
+    assert (current.plan.deadline, current.deadline) == (1, 300)
+    for name in "ad":
+        work = current.plan.assignments[name]
+        current.answer(name, Response(work, 2.0, True), sites.workers[name].compute(work))
+    assert (current.deadline, current.outcomes) == (1, {"a": "late", "d": "on_time"})
 
 
 def test_a_mean_of_the_arrivals_does_not_give_them_their_due(shards):

@@ -122,6 +122,17 @@ def test_a_run_waits_for_a_missing_shard_and_reports_one_that_changed(cluster, t
     assert (list(summary["metrics"]), summary["shard_metrics"]) == (["loss"], {})
 
 
+def test_once_begun_a_run_needs_its_shards_and_not_its_first_workers(cluster, tmp_path):
+    shards, address = by_label(tmp_path, SIZES[:2]), free_address()
+    master = start_master(cluster, FOR_EVER, "cluster.min_workers=2", listen=address, task="sites:Streamed")
+    start_site(cluster, address, "a", *shards, task="sites:Streamed")
+    b = start_site(cluster, address, "b", shards[1], task="sites:Streamed")
+    master.next_with("a", "b")
+    b.kill()
+    assert list(master.next_with("a")["shards"].values()) == pytest.approx([40 / 65, 25 / 65], abs=1e-5)
+    assert "no holder" not in master.log
+
+
 def test_no_fault_carries_a_sample_or_a_file_name_to_the_master(cluster, tmp_path):
     shards = [write_shard(tmp_path / f"patient-4711-{label}", [label] * 30) for label in range(3)]
     master = start_master(cluster, FOR_EVER, "train.eval_every=20", task="sites:Leaky")
