@@ -151,7 +151,7 @@ class Master:
         parts = parts if needed == self.loop.needed_workers else []
         parts += [f'"{name}" is {state}' for name, state in states.items() if state is not State.READY][:5]
         parts += [f'"{name}" has left' for name in self.roster.recently_left()[-5:]]
-        missing = self.presence().missing[:5]
+        missing = [] if State.JOINING in states.values() else self.presence().missing[:5]  # it may bring them
         parts += [
             f"no holder of {describe_shard(name, self.totals.shards[name])} is here" for name in missing
         ]

@@ -99,7 +99,9 @@ class Engine:
             self.site = set_up_site(config, roots, settings.task, settings.device)
             setup, description = self.site.setup, self.site.description
             for root, opened in zip(roots, self.site.shards, strict=True):
-                log.info("%s is the shard %s, of %d samples", root.path, root.name, opened.shard.samples)
+                log.info(
+                    "%s is the shard %s, of %s samples", root.path, root.name, f"{opened.shard.samples:,}"
+                )
                 findings_of(opened.task).log()
         else:
             setup, description = _set_up_shared(settings, config)
