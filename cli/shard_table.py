@@ -49,7 +49,7 @@ def print_shards(console: Console, rows: Sequence[ShardRow], missing_heading: st
         table.add_column(heading, justify="right", no_wrap=True)
     table.add_column("holders", overflow="fold")
     for row in shown:
-        weights = f"{100 * row.due:#.3g}%", f"{100 * row.achieved:#.3g}%"
+        weights = (f"{100 * part:#.3g}".removesuffix(".") + "%" for part in (row.due, row.achieved))
         missing = [row.missing] if any_missing else []
         cells = printable(row.name), f"{row.samples:,}", *weights, *missing, holder_names(row.holders)
         table.add_row(*cells)

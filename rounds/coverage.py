@@ -51,8 +51,8 @@ class Coverage:
         self.cluster, self.totals = cluster, totals
         self._failures: WeakKeyDictionary[Participant, _Failures] = WeakKeyDictionary()
 
-    def add(self, worker: str, shards: Sequence[Shard]) -> None:
-        """Note what a worker holds. Raises InputError, having changed nothing, if that cannot be."""
+    def add(self, worker: str, shards: Sequence[Shard], others: Iterable[Shard] = ()) -> None:
+        """Note what a worker holds, beside the others here. Raises InputError, having changed nothing."""
         known = self.totals.shards
         for shard in shards:
             if shard.name in known and known[shard.name].samples != shard.samples:
@@ -60,7 +60,10 @@ class Coverage:
                     f"its copy of the shard {shard.name} gives {shard.samples:,} samples, and the run knows "
                     f"it with {known[shard.name].samples:,}. The same files must give the same data set."
                 )
-        before = {place: name for name, each in known.items() for place in each.holders}
+        # Machines may have the same name and path. What is still held there, or was before, is no change.
+        in_use = {(each.place, each.name) for each in others}
+        before = {p: name for name, each in known.items() for p in each.holders if (p, name) not in in_use}
+        before |= {s.place: s.name for s in shards if s.name in known and s.place in known[s.name].holders}
         names, new = {each.name for each in shards}, [shard for shard in shards if shard.name not in known]
         for shard in shards:
             holders = known.setdefault(shard.name, ShardTotals(samples=shard.samples)).holders

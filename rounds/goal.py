@@ -29,10 +29,12 @@ class Goal:
 
     def beats(self, new: Evaluation, old: Evaluation | None) -> bool:
         ours, theirs = new.metrics.get(self.name), old.metrics.get(self.name) if old else None
+        if new.unscored:  # it may lack the hardest shard
+            return False
         return ours is not None and (theirs is None or self._sign * ours > self._sign * theirs)
 
     def add(self, evaluation: Evaluation) -> None:
         if self.beats(evaluation, self.leader):
             self.leader, self.without_gain = evaluation, 0
-        else:
+        elif not evaluation.unscored:
             self.without_gain += 1

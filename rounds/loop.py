@@ -254,7 +254,8 @@ class RoundLoop:
 
     def holds(self, worker: Participant, shards: Sequence[Shard]) -> None:
         """With local data, a worker gets no work before this. Raises InputError."""
-        self.coverage.add(worker.name, shards)
+        others = (shard for each in self.workers.values() for shard in each.shards)
+        self.coverage.add(worker.name, shards, others)
         worker.shards = shards
 
     def applied(self, worker: Participant, version: int, now: float) -> None:

@@ -188,6 +188,7 @@ class Evaluation(BaseModel):
     seconds: float  # of training, up to that round
     metrics: dict[str, float | None]
     shard_metrics: dict[str, dict[str, float | None]] = {}  # by shard, where the holders evaluate
+    unscored: list[str] = []  # the shards that `metrics` then leaves out
 
 
 class ShardTotals(BaseModel):
@@ -289,6 +290,7 @@ class Summary(Totals):
     parameters: int
     metrics: dict[str, float | None]
     shard_metrics: dict[str, dict[str, float | None]] = {}
+    unscored: list[str] = []
     error: str | None  # why the run failed
     ended_by: Ending | None = None  # if it ended well before its last round
     best: Evaluation | None = None

@@ -45,6 +45,7 @@ async def end_run(
                     await evaluator.close()  # its memory is needed here
                     last = await _score(master, evaluator, model)
                     summary.metrics, summary.shard_metrics = last.metrics, last.shard_metrics
+                    summary.unscored = last.unscored
         except InputError as error:
             service.saved(
                 summary.rounds, folder.path, f"its model is saved in {folder.path.absolute()}, but {error}"
@@ -81,8 +82,10 @@ async def _score(master: Master, evaluator: Evaluator, model: nn.Module) -> Eval
     elif folder.scores.last and folder.scores.last.round == last.round:  # the holders may have gone since
         last = folder.scores.last
     else:
+        if not master.loop.plan:  # a resume that had only this left to do
+            await master.wait_for_workers()
         try:
-            last.metrics, last.shard_metrics = await evaluator.holders.score(tensors)
+            last = await evaluator.holders.score(tensors, last.round, last.seconds)
         except RunError as error:
             raise InputError(f"the last evaluation failed: {error} Resume the run to try again.") from None
     master.metrics.evaluated(last.round, last.metrics)

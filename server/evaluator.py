@@ -135,12 +135,12 @@ class Evaluator:
             self.master.roster.changed.set()
 
     async def _evaluate(self, queued: _Queued) -> None:
-        done = Evaluation(round=queued.round, seconds=queued.seconds, metrics={})
         if self.holders:
             model = await self._thread.run(PartialModel.read, queued.path)
-            done.metrics, done.shard_metrics = await self.holders.score(model.tensors)
+            done = await self.holders.score(model.tensors, queued.round, queued.seconds)
         else:
-            done.metrics = await self._process.score(queued.path)
+            metrics = await self._process.score(queued.path)
+            done = Evaluation(round=queued.round, seconds=queued.seconds, metrics=metrics)
         log.info("evaluation of round %d: %s", done.round, format_scores(done.metrics))
         self.master.metrics.evaluated(done.round, done.metrics)
         await self._thread.run(self.folder.add_evaluation, done, lambda: PartialModel.read(queued.path))

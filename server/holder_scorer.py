@@ -8,6 +8,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from ..common.errors import RunError
 from ..common.threads import wait_for
+from ..rounds.records import Evaluation
 from ..training.site_scores import Scores, overall
 from ..training.update import Update
 from .master import Master
@@ -35,8 +36,8 @@ class HolderScorer:
         )
         return Update(0, True, flat.numpy().data.cast("B"), buffers, frozen)
 
-    async def score(self, tensors: Mapping[str, torch.Tensor]) -> tuple[Scores, dict[str, Scores]]:
-        """Overall and by shard. Raises RunError if no shard can be scored."""
+    async def score(self, tensors: Mapping[str, torch.Tensor], number: int, seconds: float) -> Evaluation:
+        """For the model of this round and time. Raises RunError if no shard can be scored."""
         master = self.master
         model = await master.thread.run(self._packed, tensors)
         scores: dict[str, Scores] = {}
@@ -44,7 +45,7 @@ class HolderScorer:
         asked: dict[ConnectedWorker, ScoreRequest] = {}
         failed: dict[ConnectedWorker, str] = {}
         last_busy = master.clock.now()
-        while not master.stopping or master.ended_by:
+        while True:
             master.roster.changed.clear()
             for worker, request in list(asked.items()):
                 held = [worker.shards[place] for place in request.places]
@@ -73,7 +74,10 @@ class HolderScorer:
                 "the overall scores leave out %d of the shards: %s", len(left_out), ", ".join(left_out[:5])
             )
         by_shard = {name: scores[name] for name in master.totals.shards if scores.get(name)}
-        return overall(by_shard, counts), by_shard
+        metrics = overall(by_shard, counts)
+        return Evaluation(
+            round=number, seconds=seconds, metrics=metrics, shard_metrics=by_shard, unscored=left_out
+        )
 
     def _waits_in_vain(self, since: float, *, scored: bool) -> bool:
         going_on = scored and self.master.config.cluster.missing_shard == "continue"

@@ -24,6 +24,7 @@ from ..tasks.internal import findings_of
 from ..training.completion import load_run
 from ..training.config import Config
 from ..training.setup import set_threads
+from ..training.site_scores import check_who_evaluates
 from ..transport.access import TokenCheck, open_port
 from ..transport.credentials import Credentials
 from ..transport.health import serve_health
@@ -92,6 +93,7 @@ async def serve(
             task, config = await service.surveyor.run(config, thread)
         else:
             task, config = await thread.run(load_run, config)
+        check_who_evaluates(task, config)
         service.config = config
         trainer = await thread.run(lambda: Trainer(task, config, probe=config.cluster.compare_gradients))
         folder = folder or RunFolder(options.run_dir)
@@ -105,8 +107,7 @@ async def serve(
         totals, rounds = await thread.run(folder.resume, trainer)
         frozen = await thread.run(FrozenSource, trainer, thread)
         master = Master(trainer, thread, service.roster, service.metrics, totals, frozen)
-        for name, site in sorted(service.surveyor.sites.items()):
-            master.loop.coverage.add(name, [each.shard for each in site.shards])
+        service.surveyor.tell(master.loop.coverage)
         writer, evaluator = CheckpointWriter(master, folder, rounds), Evaluator(master, folder)
         if totals.rounds >= config.train.rounds:
             log.info("this run has done its %d rounds. Raise train.rounds to go on", totals.rounds)

@@ -4,22 +4,25 @@ import asyncio
 import logging
 import time
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TypeVar
 
 from grpc import StatusCode
 from pydantic import BaseModel, ValidationError
 
-from ..common.errors import RunError
+from ..common.errors import InputError, RunError
+from ..common.files import numbered
 from ..common.text import duration, printable
 from ..common.threads import SerialThread, wait_for
 from ..proto import gradcode_pb2 as pb
+from ..rounds.coverage import Coverage
 from ..tasks import Task
 from ..tasks.loading import task_maker
 from ..training.completion import load_run, masters_options
 from ..training.config import Config
 from ..training.setup import role_of
-from ..training.survey import SiteSurvey, SiteTrial, with_agreement, with_counts, with_trial
+from ..training.survey import SiteSurvey, SiteTrial, with_agreement, with_counts, with_trials
 from .roster import Refusal
 
 log = logging.getLogger(__name__)
@@ -43,7 +46,7 @@ class Surveyor:
 
     def __init__(self, *, is_open: bool) -> None:
         self.is_open = is_open
-        self.sites: dict[str, SiteSurvey] = {}  # by worker, once it is over
+        self._sites: dict[str, SiteSurvey] = {}  # by worker, once it is over
         self.warnings: list[str] = []
         self._callers: set[_Caller] = set()
         self._question: pb.Survey | None = None
@@ -66,23 +69,35 @@ class Surveyor:
         if config.survey.agreed:  # which may refuse a shard, or change what is held out of it
             sites = await self._ask(config, SiteSurvey, needed)
         task, config = await thread.run(load_run, with_counts(config, sites))
-        trial = next(iter((await self._ask(config, SiteTrial, needed=1)).values()))
-        self.sites, self.warnings = sites, [printable(warning) for warning in trial.warnings]
-        self.is_open = False
+        trials = await self._ask(config, SiteTrial, needed=1)
+        warnings = (printable(warning) for trial in trials.values() for warning in trial.warnings)
+        self._sites, self.warnings, self.is_open = sites, sorted(set(warnings)), False
         self._announce()
-        return task, with_trial(config, trial)
+        return task, with_trials(config, trials.values())
+
+    def tell(self, coverage: Coverage) -> None:
+        """So that the first round waits for every shard that was counted."""
+        held = {name: [each.shard for each in site.shards] for name, site in sorted(self._sites.items())}
+        everyones = [shard for shards in held.values() for shard in shards]
+        for name, shards in held.items():
+            with suppress(InputError):  # that worker is refused as it joins
+                coverage.add(name, shards, everyones)
 
     async def _ask(self, config: Config, kind: type[Answer], needed: int) -> dict[str, Answer]:
-        """Waits for all who are here to say what they hold, or the quickest would decide the classes."""
+        """Waits for all who are here, or the quickest would decide for the rest."""
         self._question = question = pb.Survey(config=config.for_workers(), trial=kind is SiteTrial)
         self._announce()
         began, remind_at, limit = time.monotonic(), 0.0, config.cluster.wait_timeout
         while True:
-            answers = {
-                c.name: c.answer for c in self._callers if c.asked is question and isinstance(c.answer, kind)
-            }
-            busy = sorted({caller.name for caller in self._callers} - answers.keys())
-            if len(answers) >= needed and (question.trial or not busy):
+            answers: dict[str, Answer] = {}
+            for caller in self._callers:
+                if caller.asked is question and isinstance(caller.answer, kind):
+                    # Of two with one name, one is refused later, and the run then lacks its shards.
+                    answers[next(name for name in numbered(caller.name) if name not in answers)] = (
+                        caller.answer
+                    )
+            busy = sorted(caller.name for caller in self._callers if caller.asked is not question)
+            if len(answers) >= needed and not busy:
                 return answers
             waited, whom = time.monotonic() - began, self._whom(config.cluster.min_workers, busy)
             if len(self._callers) < needed and limit and waited >= limit:

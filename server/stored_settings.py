@@ -35,8 +35,21 @@ def with_survey(run: Path | None, config: Config) -> Config:
                 f'cannot resume the run in {run}: it began with cluster.data = "{stored.cluster.data}". '
                 "Keep that, or choose another --run-dir."
             )
+        if config.local:
+            _check_agreement_holds(run, stored, config)
         values |= stored.model_dump(exclude_unset=True, include={"survey"})
     return Config.model_validate(values)
+
+
+def _check_agreement_holds(run: Path, stored: Config, config: Config) -> None:
+    """For the keys from which the sites have their classes and their counts of samples."""
+    before, now = stored.task.options, config.task.options
+    for key in ("classes", "val_fraction") if is_built_in(config.task.name) else ():
+        if now.get(key) not in (before.get(key), stored.survey.agreed.get(key, before.get(key))):
+            raise InputError(
+                f"cannot resume the run in {run}: task.{key} has changed since its sites were first asked. "
+                "Undo that, or choose another --run-dir."
+            )
 
 
 def _with_revision(stored: Config, config: Config) -> Config:

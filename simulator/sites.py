@@ -20,7 +20,7 @@ from ..training.setup import Setup
 from ..training.shards import Shard, ShardRoot, name_roots
 from ..training.site_data import OpenShard, SiteSetup, set_up_site
 from ..training.site_scores import Scores, overall
-from ..training.survey import SiteSurvey, SiteTrial, survey_site, with_agreement, with_counts, with_trial
+from ..training.survey import SiteSurvey, SiteTrial, survey_site, with_agreement, with_counts, with_trials
 from .fleet import Fleet
 from .stragglers import Stragglers
 
@@ -98,11 +98,13 @@ def survey(config: Config, roots: Roots) -> Config:
     if config.survey.agreed:  # which may refuse a shard, or change what is held out of it
         config = with_counts(config, ask(config))
     _, config = load_run(config)
-    with _naming(first := next(iter(roots))):
-        site = set_up_site(config, roots[first])
-    for warning in site.warnings:
+    trials = []
+    for name, held in unlike.items():
+        with _naming(name):
+            trials.append(SiteTrial.of(set_up_site(config, held)))
+    for warning in sorted({warning for trial in trials for warning in trial.warnings}):
         log.warning("%s", warning)
-    return with_trial(config, SiteTrial.of(site))
+    return with_trials(config, trials)
 
 
 class Sites:

@@ -23,6 +23,7 @@ from .model_files import read_settings
 from .pretrained_image_model import PretrainedImageModel
 from .site_images import locate_images, read_validation
 from .sites import (
+    MASTER_VALIDATES,
     MASTERS_DATA,
     Surveys,
     agreed_by,
@@ -140,7 +141,7 @@ class Classification(CheckedTask):
         # Beside validation data, a shard of another kind is refused alone, and the run goes on.
         deciding = {MASTERS_DATA: _describe(val)} if val else surveys
         agreed = {
-            "master_validates": bool(val),
+            MASTER_VALIDATES: bool(val),
             "images": same_in_all(deciding, "images", STORE_ALIKE),
             "idx_shape": next(iter(deciding.values()))["idx_shape"],
             **choose_classes(options, val.classes if val else []),

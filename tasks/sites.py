@@ -10,6 +10,7 @@ from .data import VALIDATION_NAMES, split_named
 from .findings import Findings
 from .internal import Role
 
+MASTER_VALIDATES = "master_validates"  # a key of what is agreed: the sites then hold nothing out
 Surveys = Mapping[str, Mapping[str, Any]]  # by a phrase that names the shard and its worker
 
 MASTERS_DATA = "the master's validation data"
@@ -31,7 +32,7 @@ def agreed_by(role: Role | None) -> Mapping[str, Any]:
 
 def fraction_held_out(role: Role | None, val_fraction: float) -> float:
     """Of data without a validation part. Where the master validates, a site trains on all that it has."""
-    return 0.0 if is_master(role) or agreed_by(role).get("master_validates") else val_fraction
+    return 0.0 if is_master(role) or agreed_by(role).get(MASTER_VALIDATES) else val_fraction
 
 
 def fewest_scored(role: Role | None) -> int:

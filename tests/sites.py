@@ -22,7 +22,7 @@ from gradcode.training.config_file import load_config
 from gradcode.training.gradient import GradientComputer
 from gradcode.training.shards import name_roots
 from gradcode.training.site_data import set_up_site
-from gradcode.training.survey import SiteTrial, survey_site, with_agreement, with_trial
+from gradcode.training.survey import SiteTrial, survey_site, with_agreement, with_trials
 
 CLASSES, FEATURES = 4, 6
 CENTRES = np.random.default_rng(0).normal(size=(CLASSES, FEATURES))
@@ -126,7 +126,10 @@ class Sites:
         config = with_agreement(config, {name: survey_site(config, each) for name, each in roots.items()})
         masters_task, config = load_run(config)
         sites = {name: set_up_site(config, each) for name, each in roots.items()}
-        self.config = config = with_trial(config, SiteTrial.of(next(iter(sites.values()))))
+        self.config = config = with_trials(config, map(SiteTrial.of, sites.values()))
+        if config.survey.rules:
+            sites = {name: set_up_site(config, each) for name, each in roots.items()}
+        self.descriptions = [site.description for site in sites.values()]
         self.trainer, self.totals = Trainer(masters_task, config), Totals()
         self.loop = RoundLoop(config, self.trainer.new_update_log(), self.totals)
         self.workers = {name: GradientComputer(site.setup, config) for name, site in sites.items()}

@@ -248,6 +248,6 @@ class Config(Section):
                 "max_missed_rounds",
                 *([] if self.local else ["data"]),
             },
-            "survey": {"rules"} if self.local else True,
+            "survey": set() if self.local else True,
         }
         return self.model_dump_json(exclude_unset=True, exclude=masters)

@@ -64,7 +64,8 @@ def trainable_shapes(lines: list[str]) -> dict[str, torch.Size]:
 
 def describe_setup(setup: Setup, *, probe: bool = False) -> Description:
     """With `probe`, it also runs a fixed batch."""
-    first, second = _sample_magnitudes(setup, seed=0), _sample_magnitudes(setup, seed=1)
+    first = _sample_magnitudes(setup, seed=0)  # which also finds whether any sample can be read
+    second = {} if setup.local else _sample_magnitudes(setup, seed=1)
     not_random = {part: values for part, values in first.items() if values == second.get(part)}
     tensors, classes = describe_tensors(setup.layout), findings_of(setup.task).facts.get("classes", [])
     layout = setup.layout
@@ -72,7 +73,7 @@ def describe_setup(setup: Setup, *, probe: bool = False) -> Description:
     return Description(
         tensors=tensors,
         samples=0 if setup.local else setup.samples,
-        probes={} if setup.local else not_random,
+        probes=not_random,
         classes=classes,
         rules=rules,
         in_eval_mode=setup.in_eval_mode,

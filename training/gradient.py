@@ -29,6 +29,7 @@ from .replica import Replica
 from .sampling import Sampler
 from .seeds import SeedUse, derive, seed_globals
 from .setup import Setup
+from .shards import MIN_SAMPLES
 from .upload import Upload, energy
 from .watch import Watch
 from .work import Work
@@ -67,7 +68,7 @@ class GradientComputer:
     ) -> None:
         self.setup, self.bfloat16 = setup, bfloat16
         threads = setup.task.loader_threads if loader_threads is None else loader_threads
-        self.loader = Loader(setup.dataset, threads)
+        self.loader = Loader(setup.dataset, threads, MIN_SAMPLES if setup.local else 1)
         self.train = config.train
         self.replica = Replica(setup.layout)
         self.sampler = Sampler(config, setup.samples, setup.layout.min_batch, micro_batch, setup.shard_sizes)

@@ -28,7 +28,9 @@ class Draw(NamedTuple):
 class Loader:
     """A reader of samples. It uses threads, since forked processes crash beside gRPC."""
 
-    def __init__(self, dataset: Any, threads: int) -> None:
+    def __init__(self, dataset: Any, threads: int, fewest: int = 1) -> None:
+        """Where some samples of a batch cannot be read, `fewest` different ones must be left."""
+        self._fewest = fewest
         self.dataset, self.threaded = dataset, threads > 0
         self._pool = ThreadPoolExecutor(threads, "loader") if threads else None
         self._ahead: dict[Draw, Future[Any]] = {}
@@ -53,10 +55,11 @@ class Loader:
                 return self.dataset.__getitems__(indices.tolist())
         draws = self._draws(indices, seed)
         pending = [self._start(draw) if self._pool else None for draw in draws]
-        samples, failure = [], ""
+        samples, readable, failure = [], set(), ""
         for draw, future in zip(draws, pending, strict=True):
             try:
                 samples.append(future.result() if future else self._sample(draw))
+                readable.add(draw.sample)
             except OSError as error:
                 place = "" if isinstance(error, InputError) else f"dataset[{draw.sample}]: "
                 failure = place + describe(error)
@@ -65,6 +68,8 @@ class Loader:
                     self._unreadable.append(failure)
         if not samples:
             raise InputError(f"no sample of the batch can be read, such as {failure}")
+        if failure and len(readable) < self._fewest:
+            raise InputError(f"too few samples of the batch can be read, such as {failure}")
         return list(itertools.islice(itertools.cycle(samples), len(draws)))
 
     def take_unreadable(self) -> list[str]:

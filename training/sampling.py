@@ -86,7 +86,16 @@ class Sampler:
             partitions = np.searchsorted(self.starts, places, side="right") - 1
             kept.append(places[rng.random(block) < keep[partitions]])
             count, block = count + len(kept[-1]), min(2 * block, 2**20)
-        return self._samples_at(np.concatenate(kept)[: work.batch])
+        places = np.concatenate(kept)[: work.batch]
+        if self.local and len(places) > 1 and (places == places[0]).all():
+            places[-1] = self._another(int(places[0]), rng)  # or the upload would be about one sample
+        return self._samples_at(places)
+
+    def _another(self, place: int, rng: np.random.Generator) -> int:
+        """Any other sample of the same shard, which keeps every sample's chance as it was."""
+        shard = np.searchsorted(self.starts, place, side="right") - 1
+        start, size = int(self.starts[shard]), int(self.sizes[shard])
+        return start + (place - start + int(rng.integers(1, size))) % size
 
     def _samples_at(self, places: IntArray) -> IntArray:
         return np.asarray(places if self._order is None else self._order[places], dtype=np.int64)

@@ -1,12 +1,15 @@
 """Evaluate the master's model at a site, and join the shards' scores into overall ones."""
 
+import logging
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 import torch
 
+from ..common.errors import InputError
 from ..tasks import Task
 from ..tasks.internal import CheckedTask
+from ..tasks.sites import MASTER_VALIDATES
 from .completion import has_root
 from .config import Config
 from .evaluation import evaluate
@@ -16,6 +19,8 @@ from .setup import eval_modules, set_modes
 from .site_data import OpenShard
 from .update import Update
 
+log = logging.getLogger(__name__)
+
 Scores = dict[str, float | None]
 
 
@@ -24,6 +29,16 @@ def holders_evaluate(masters_task: Task, config: Config) -> bool:
     if not config.local or type(masters_task).evaluate is Task.evaluate:
         return False
     return not (len(masters_task.val) if isinstance(masters_task, CheckedTask) else has_root(config))
+
+
+def check_who_evaluates(masters_task: Task, config: Config) -> None:
+    """Raises InputError if the sites count on validation data that the master no longer has."""
+    if config.survey.agreed.get(MASTER_VALIDATES) and holders_evaluate(masters_task, config):
+        raise InputError(
+            "this run began with validation data on the master, and task.root gives none now. Set it again."
+        )
+    if config.local and "root" in config.task.options and not has_root(config):
+        log.warning('task.root "%s" does not exist here, so the sites evaluate', config.task.options["root"])
 
 
 def score_shards(

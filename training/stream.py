@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator, Sized
 from contextlib import suppress
 from typing import Any
 
-from ..common.errors import InputError
+from ..common.errors import InputError, Unsupported
 from ..tasks.loading import explain
 
 log = logging.getLogger(__name__)
@@ -35,6 +35,8 @@ class Stream:
         self._waiting: list[Any] = []
         self._block = 1
         self._has_warned = False
+        self._fault = ""  # of the newest try to read
+        self._cut_short_at: int | None = None  # where a fault ended the pass before
         self._random, self._lock = random.Random(), threading.Lock()
 
     def __len__(self) -> int:
@@ -55,8 +57,11 @@ class Stream:
             return self._first[index % len(self._first)]
         with self._lock:
             if not self._waiting:
-                self._waiting = [self._next() for _ in range(self._block)]
-                self._random.shuffle(self._waiting)
+                try:
+                    while len(self._waiting) < self._block:
+                        self._waiting.append(self._next())
+                finally:
+                    self._random.shuffle(self._waiting)
             return self._waiting.pop()
 
     def _next(self) -> Any:
@@ -68,14 +73,23 @@ class Stream:
             except StopIteration:
                 self._begin_pass()
                 sample = next(self._pass)
+        except Unsupported:
+            raise
         except StopIteration:
             raise InputError("the task's dataset() has ended, and gives no sample when read again.") from None
         except Exception as error:
-            raise InputError(f"the task's dataset() failed as it was read: {explain(error)}") from error
-        self._read += 1
+            self._fault = explain(error)
+            raise InputError(f"the task's dataset() failed as it was read: {self._fault}") from error
+        self._read, self._fault = self._read + 1, ""
         return sample
 
     def _begin_pass(self) -> None:
+        if self._fault and self._read == self._cut_short_at:
+            raise Unsupported(
+                f"the task's dataset() fails after {self._read:,} of its {self._length:,} samples each time, "
+                f"so the rest would never be trained on: {self._fault}"
+            )
+        self._cut_short_at = self._read if self._fault else None
         if self._read != self._length and not self._has_warned:
             self._has_warned = True
             log.warning("a pass over a shard gave %d samples, and it weighs as %d", self._read, self._length)

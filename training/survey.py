@@ -1,6 +1,6 @@
 """What a master without data learns from the first sites, before it can build its task."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from pydantic import BaseModel, Field
@@ -65,5 +65,7 @@ def with_counts(config: Config, sites: Mapping[str, SiteSurvey]) -> Config:
     return config.changed(survey={"samples": samples, "validation_samples": validation})
 
 
-def with_trial(config: Config, trial: SiteTrial) -> Config:
-    return config.changed(survey={"rules": {name: str(rule) for name, rule in trial.rules.items()}})
+def with_trials(config: Config, trials: Iterable[SiteTrial]) -> Config:
+    """A buffer may change only on what some of the sites hold, so their rules are joined."""
+    rules = {name: str(rule) for trial in trials for name, rule in trial.rules.items()}
+    return config.changed(survey={"rules": rules}) if rules else config

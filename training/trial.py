@@ -7,7 +7,7 @@ first step, and advances no count.
 import copy
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import torch
@@ -63,7 +63,10 @@ def try_then_set_up(
         return Setup(owner, model, Layout(model), dataset, samples, in_eval_mode, config.local)
 
     spare = with_new_model(_shallow_copy(task))
-    trial = _from_survey(spare, config) if dataset is None else _try_task(spare)
+    trial = Trial() if dataset is None else _try_task(spare)
+    if config.local:  # a master has no batches to try, and a site has only its own
+        trial = replace(trial, rules={n: Rule(rule) for n, rule in config.survey.rules.items()} | trial.rules)
+        spare.layout.find_buffers(trial.rules)
     found = examine(spare, trial)
     del spare
     return with_new_model(task), trial, found
@@ -91,13 +94,6 @@ def trial_warnings(spare: Setup, trial: Trial, *, probe: bool) -> list[str]:
             "the model, as a buffer or a frozen parameter."
         )
     return warnings
-
-
-def _from_survey(spare: Setup, config: Config) -> Trial:
-    """For a master without data, what a worker's trial showed."""
-    trial = Trial({name: Rule(rule) for name, rule in config.survey.rules.items()})
-    spare.layout.find_buffers(trial.rules)
-    return trial
 
 
 def _shallow_copy(task: Task) -> Task:

@@ -15,6 +15,7 @@ from ..data import hold_out, locate, locate_root, readable_batches
 from ..findings import Findings
 from ..internal import CheckedTask, Role
 from ..sites import (
+    MASTER_VALIDATES,
     Surveys,
     agreed_by,
     fewest_scored,
@@ -170,7 +171,7 @@ class Coco(CheckedTask):
         _, path = _masters_annotations(options.get("root"), given, Findings())
         require_some_data(bool(path), surveys)
         in_validation = numbering_of(_parse_validation(path, Findings())) if path else []
-        return {"master_validates": bool(path), **agree_on_classes(options, in_validation, surveys)}
+        return {MASTER_VALIDATES: bool(path), **agree_on_classes(options, in_validation, surveys)}
 
     def _annotation_paths(self, train: str | None, val: str | None) -> tuple[Path, Path | None]:
         train_path = locate(train, "train_annotations", self.root) if train else None

@@ -18,6 +18,7 @@ from ..data import locate, readable_batches
 from ..findings import Findings
 from ..internal import CheckedTask, Role
 from ..sites import (
+    MASTER_VALIDATES,
     Surveys,
     agreed_by,
     fewest_scored,
@@ -187,7 +188,7 @@ class Text(CheckedTask):
         form = data.form or forms[same_in_all(surveys, "holds", ONE_FORM)]
         language_model = LanguageModel(keys, data.base, form)
         return {
-            "master_validates": bool(data.files),
+            MASTER_VALIDATES: bool(data.files),
             "form": str(form),
             "tokenizer": language_model.tokenizer.digest(),
             "context": language_model.context,

@@ -39,4 +39,6 @@ def test_the_table_gives_the_newest_run_and_a_bound_for_a_missed_target():
     curve = [(10, scores(0.77)), (20, scores(0.7)), (30, scores(0.82)), (40.9, scores(0.84, class_6=0.59))]
     run = {"contestant": "fedavg", "seed": 0, "rounds": 7, "missed": [0, 0, 0.5, 0, 0.25]}
     rows = table(pooled, [run | {"curve": curve[:1]}, run | {"curve": curve}]).splitlines()
-    assert rows[3:] == ["| FedAvg | 10 | 30 | 41 | > 40 | 84.0 | 59.0 | 2.0 | 7 in 41 s | 50%, 25% | 50%, 25% |"]
+    assert rows[3:] == [
+        "| FedAvg | 10 | 30 | 41 | > 40 | 84.0 | 59.0 | 2.0 | 7 in 41 s | 50%, 25% | 50%, 25% |"
+    ]

@@ -5,8 +5,9 @@ import pytest
 from gradcode.common.errors import InputError
 from gradcode.rounds.assignment import Assignment, Response, RoundPlan
 from gradcode.rounds.coverage import FIRST_REST, MAX_FAILURES, SILENCE, Coverage
+from gradcode.rounds.goal import Goal
 from gradcode.rounds.participant import Participant, State
-from gradcode.rounds.records import Totals
+from gradcode.rounds.records import Evaluation, Totals
 from gradcode.rounds.round import Failure, Outcome, Round, Step
 from gradcode.training.config import ClusterConfig
 from gradcode.training.shards import Shard
@@ -61,6 +62,22 @@ def test_copies_that_differ_are_reported_and_become_one_again(caplog):
     assert 'The copy of "c" has not, so what the two share counts twice' in caplog.text
     coverage.add("c", [shard(Z, 3)])
     assert dues(coverage) == {X: 0.75, Z: 0.25}
+
+
+def test_two_machines_with_one_name_and_path_hold_two_shards(caplog):
+    coverage = Coverage(ClusterConfig(), Totals())
+    coverage.add("pi-1", [shard(X, 1, 30)])
+    coverage.add("pi-2", [shard(Y, 1)], others=[shard(X, 1, 30)])
+    coverage.add("pi-3", [shard(X, 1, 30)])  # after both have left
+    assert dues(coverage) == {X: 0.75, Y: 0.25}
+    assert "has changed" not in caplog.text
+
+
+def test_scores_that_lack_a_shard_are_neither_the_best_nor_a_try_without_gain():
+    goal = Goal("min:loss")
+    for number, (loss, unscored) in enumerate([(4, []), (1, [Y]), (5, [X])]):
+        goal.add(Evaluation(round=number, seconds=0, metrics={"loss": loss}, unscored=unscored))
+    assert (goal.leader.round, goal.without_gain) == (0, 0)
 
 
 def test_two_folders_that_swap_their_content_stay_two_shards(caplog):

@@ -178,6 +178,10 @@ def test_without_a_shard_the_step_is_that_of_the_rest_pooled(shards):
     assert [shard.missing_rounds for shard in sites.totals.shards.values()] == [0, 1, 0, 0]
 
 
-def test_no_batch_is_of_one_sample(shards):
+def test_no_batch_is_of_one_sample_even_by_chance(shards):
     sites = sites_with(ONE_EACH, shards, "train.batch_size=3")
-    assert [work.batch for work in sites.plan().assignments.values()] == [2] * 4
+    works = sites.plan().assignments
+    assert [work.batch for work in works.values()] == [2] * 4
+    drawn = np.array([sites.workers["d"].sampler.draw(replace(works["d"], seed=seed)) for seed in range(900)])
+    assert (drawn[:, 0] != drawn[:, 1]).all()
+    assert np.bincount(drawn.flatten()) == pytest.approx([300] * 6, rel=0.2)

@@ -1,5 +1,6 @@
 """Real masters and workers on data that stays at its sites."""
 
+import itertools
 import json
 import re
 import shutil
@@ -9,6 +10,7 @@ import pytest
 import torch
 from cluster import FOR_EVER, free_address, until
 from local import EXACT
+from PIL import Image
 from relay import Relay
 from safetensors.torch import load_file
 from sites import Points, by_label, read_shards, write_shard
@@ -172,3 +174,35 @@ def test_a_worker_without_a_shard_is_told_so(cluster):
     master.signal(signal.SIGTERM)
     master.wait()
     assert not master.run_dir.exists()
+
+
+def test_of_two_first_sites_with_one_name_one_is_refused_and_its_shard_is_missed(cluster, tmp_path):
+    shards, address = by_label(tmp_path, SIZES[:2]), free_address()
+    master = start_master(cluster, FOR_EVER, "cluster.min_workers=2", listen=address)
+    for root in shards:
+        start_site(cluster, address, "twin", root)
+    master.says("another worker of that name is running")
+    assert until(lambda: value_of(master, "gradcode_shards_missing") == [1])
+
+
+def test_a_resume_refuses_what_the_sites_have_not_agreed_to(cluster, tmp_path):
+    for part, names in {"site/train": ["cat", "dog"], "master/val": ["cat", "dog"]}.items():
+        for shade, (name, number) in enumerate(itertools.product(names, range(2))):
+            (tmp_path / part / name).mkdir(parents=True, exist_ok=True)
+            Image.new("RGB", (8, 8), (50 * shade, 0, 0)).save(tmp_path / part / name / f"{number}.png")
+    settings, address = (
+        ("task.root=master", "task.model=mlp", "task.hidden=[4]", "train.rounds=2"),
+        free_address(),
+    )
+    master = start_master(cluster, *settings, task="classification", listen=address)
+    start_site(cluster, address, "a", tmp_path / "site", task=None)
+    assert master.wait() == 0
+    summary = master.summary()
+    for change, message in {
+        "task.root=mistyped": "began with validation data on the master",
+        'task.classes=["dog","cat"]': "task.classes has changed",
+        "cluster.data=shared": 'it began with cluster.data = "local"',
+    }.items():
+        again = start_master(cluster, *settings, change, task="classification")
+        assert (again.wait(), again.summary()) == (2, summary)
+        assert message in again.log

@@ -5,15 +5,18 @@ import os
 import shutil
 from collections import Counter
 
+import numpy as np
 import pytest
 import torch
 from sites import Points, Sites, by_label, read_shards
 from torch import nn
 from torch.nn import functional
 
-from gradcode.common.errors import InputError
+from gradcode.common.errors import InputError, Unsupported
 from gradcode.training import stream
 from gradcode.training.config_file import load_config
+from gradcode.training.description import first_difference
+from gradcode.training.loader import Loader
 from gradcode.training.shards import fingerprint, name_roots
 from gradcode.training.stream import Stream
 
@@ -88,6 +91,37 @@ def test_a_stream_that_never_ends_or_cannot_restart_is_refused(monkeypatch):
         Stream(Numbers(0))
 
 
+def test_a_stream_that_always_breaks_at_one_place_ends_the_run():
+    class Breaks:
+        def __len__(self):
+            return 100
+
+        def __iter__(self):
+            yield from range(50)
+            raise OSError("a bad record")
+
+    samples = Stream(Breaks())
+    samples.start(shuffle=False)
+    for _ in range(2):
+        assert [samples[0] for _ in range(50)] == list(range(50))
+        with pytest.raises(InputError, match="failed as it was read"):
+            samples[0]
+    with pytest.raises(Unsupported, match="after 50 of its 100 samples each time"):
+        samples[0]
+
+
+def test_a_batch_with_one_readable_sample_is_not_sent():
+    class Files:
+        def __getitem__(self, index):
+            if index == 0:
+                raise OSError("damaged")
+            return index
+
+    assert Loader(Files(), 0, fewest=2).read(np.array([0, 1, 2]), seed=0) == [1, 2, 1]
+    with pytest.raises(InputError, match="too few samples"):
+        Loader(Files(), 0, fewest=2).read(np.array([0, 1, 1]), seed=0)
+
+
 class ByIndex(Points):
     def dataset(self):
         self.data = read_shards(self.root)
@@ -116,7 +150,7 @@ class Counting(Points):
         return model
 
     def loss(self, model, batch):
-        model.seen += len(batch[1])
+        model.seen += (batch[1] == 1).sum()
         return super().loss(model, batch)
 
 
@@ -138,12 +172,12 @@ def test_a_tensor_that_needs_the_first_batch_is_refused_by_name(tmp_path, tasks)
         Sites({"a": by_label(tmp_path, [9])}, task="sites:FromFirstBatch")
 
 
-def test_the_master_merges_buffers_by_the_rules_that_a_site_found(tmp_path, tasks):
+def test_the_master_merges_buffers_by_the_rules_that_any_site_found(tmp_path, tasks):
     shards = by_label(tmp_path, [30, 9])
     sites = Sites({"a": shards[:1], "b": shards[1:]}, "train.max_lag=2", task="sites:Counting")
-    for _ in range(3):
-        sites.round()
-    assert sites.trainer.export().seen == 3 * 128
+    seen = sum(sites.round() and sites.last.plan.assignments["b"].batch for _ in range(3))
+    assert sites.trainer.export().seen == seen > 0
+    assert [first_difference(each, sites.trainer.description) for each in sites.descriptions] == [None] * 2
     assert [warning.split()[0] for warning in sites.trainer.warnings] == ["BatchNorm", "train.max_lag"]
 
 
