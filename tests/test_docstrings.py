@@ -6,7 +6,7 @@ import importlib
 import pytest
 
 MODULES = """common.text common.values planner.deadline planner.latency planner.sparsity transport.chunks
-rounds.scheduler.loads tasks.data training.optimizer"""
+rounds.scheduler.loads rounds.scheduler.shard_loads tasks.data training.optimizer training.site_scores"""
 
 
 @pytest.mark.parametrize("name", MODULES.split())
