@@ -2,6 +2,8 @@
 
 import asyncio
 import os
+import sys
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -18,6 +20,7 @@ from .init import init_command
 from .plan import plan_command
 from .predict import predict_command
 from .report import report_command
+from .resume_hint import resume_hint
 from .simulate import simulate_command
 from .split import split_command
 from .status import status_command
@@ -81,7 +84,9 @@ def serve(
     from ..server.serve import ServeOptions, serve
     from . import display
 
-    options = ServeOptions(listen, metrics_listen, run_dir, credentials, health_listen)
+    options = ServeOptions(
+        listen, metrics_listen, run_dir, credentials, health_listen, partial(resume_hint, sys.argv[1:])
+    )
     asyncio.run(serve(settings, options, display, stay=stay))
 
 

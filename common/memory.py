@@ -1,12 +1,16 @@
 """How much memory this process may really use. The system reports the host's, also inside a container."""
 
 import os
-import resource
+import sys
 from pathlib import Path
 
 
 def usable_memory(cgroups: Path = Path("/sys/fs/cgroup"), own: Path = Path("/proc/self/cgroup")) -> int:
     """In bytes: the least of the machine's memory, `ulimit -v`, and the limits of this process's cgroups."""
+    if sys.platform == "win32":  # which has none of these
+        return sys.maxsize
+    import resource
+
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     address_space, _ = resource.getrlimit(resource.RLIMIT_AS)
     if address_space != resource.RLIM_INFINITY:

@@ -16,6 +16,7 @@ from .run_folder import RunFolder
 log = logging.getLogger(__name__)
 
 FIRST_RETRY, LONGEST_RETRY = 1.0, 60.0
+MOST_TIME_SAVING = 1 / 20  # for checkpoints that are due by the clock
 LAST_PAUSES = (0.0, 1.0, 2.0, 4.0)  # before each try at the last checkpoint
 
 
@@ -28,6 +29,8 @@ class CheckpointWriter:
         self._thread = SerialThread("checkpoints")
         self._writing: asyncio.Task[None] | None = None
         self._retry_at, self._pause = 0.0, FIRST_RETRY
+        self._unsaved_seconds = 0.0  # of the rounds since the newest checkpoint was begun
+        self._began = self._save_seconds = 0.0  # of that checkpoint
 
     async def begin(self) -> None:
         """Store the frozen parameters now, while the workers are still building their tasks."""
@@ -44,8 +47,13 @@ class CheckpointWriter:
         await self.master.thread.run(self._log, record)
         train = self.master.config.train
         due = self.saved // train.checkpoint_every < record.round // train.checkpoint_every
+        self._unsaved_seconds += record.seconds
+        if train.checkpoint_seconds:  # which the next round would pass, if it is like this one
+            limit = max(train.checkpoint_seconds, self._save_seconds / MOST_TIME_SAVING)
+            due |= self._unsaved_seconds + record.seconds >= limit
         free = not self._writing or self._writing.done()
         stepped = record.loss is not None  # a model that no longer gives a gradient may be a broken one
+        due |= self._retry_at > 0  # the last one failed
         if due and free and stepped and record.round < train.rounds and time.monotonic() >= self._retry_at:
             self._writing = asyncio.create_task(self._write(await self._capture(copy=True)))
 
@@ -63,7 +71,7 @@ class CheckpointWriter:
         return self.saved == self.master.totals.rounds
 
     async def _capture(self, *, copy: bool) -> TrainerState | None:
-        master = self.master
+        master, self._began, self._unsaved_seconds = self.master, time.monotonic(), 0.0
         extra = {
             "totals": master.totals.model_dump(mode="json"),
             "config": json.loads(master.config.to_json()),
@@ -90,6 +98,7 @@ class CheckpointWriter:
         except OSError as error:
             self._failed(error)
             return
+        self._save_seconds = time.monotonic() - self._began
         if self._retry_at:
             log.info("checkpoints are being written again")
         self.saved, self._retry_at, self._pause = state.values["round"], 0.0, FIRST_RETRY

@@ -52,6 +52,8 @@ class ServeOptions:
     run_dir: Path | None
     credentials: Credentials
     health_listen: str | None = None
+    # From the address and the run folder, what to tell a user who wants to go on.
+    how_to_resume: Callable[[str, Path], str] = lambda address, folder: f"with --run-dir {folder}"
 
 
 class Display(Protocol):
@@ -119,7 +121,9 @@ async def serve(
         await health_service.set(SERVICE, health_pb2.HealthCheckResponse.SERVING)
         try:
             started = asyncio.ensure_future(companion(address)) if companion else None
-            failure = await _train(master, writer, evaluator, display, started)
+            failure = await _train(
+                master, writer, evaluator, display, started, options.how_to_resume(address, folder.path)
+            )
             await end_run(master, service, evaluator, display.print_summary, failure)
         finally:
             await evaluator.close()
@@ -161,6 +165,7 @@ async def _train(
     evaluator: Evaluator,
     display: Display,
     companion: asyncio.Future[str] | None,
+    how_to_resume: str,
 ) -> RunError | None:
     """Returns why the run failed, if it did. Raises RunError if it was only interrupted."""
     stopped_by: list[str] = []
@@ -202,9 +207,8 @@ async def _train(
     exit_on_signal(1)  # whatever is left to do, a resume can do again
     if stopped_by and not failure and not master.ended_by and master.totals.rounds < rounds:
         # The workers are not dismissed: they wait for this master to come back.
-        folder = writer.checkpoints.path.parent
         raise RunError(
             f"{stopped_by[0]} after round {master.totals.rounds} of {rounds}. "
-            f"To go on from round {writer.saved + 1}, start again with --run-dir {folder}"
+            f"To go on from round {writer.saved + 1}, start again {how_to_resume}"
         )
     return failure

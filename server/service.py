@@ -17,7 +17,7 @@ from ..common.threads import wait_for
 from ..proto import gradcode_pb2 as pb
 from ..proto.gradcode_pb2_grpc import MasterServicer
 from ..training.config import Config
-from ..transport.options import HELLO_TIMEOUT, MAX_NAME
+from ..transport.options import HELLO_TIMEOUT, MAX_NAME, REFUSED_BY_MASTER
 from .master import Master
 from .metrics import Metrics
 from .receiver import Receiver
@@ -134,7 +134,7 @@ class Service(MasterServicer):
             who = f'worker "{printable(name, MAX_NAME)}"' if name else f"the caller at {context.peer()}"
             reason = printable(f"{who} refused: {refusal}", 1000)
             self._refusals.warn(reason)
-            await context.abort(refusal.code, reason)
+            await context.abort(refusal.code, reason, REFUSED_BY_MASTER)
 
     async def _hello(self, context: Context) -> pb.Hello:
         try:

@@ -5,7 +5,8 @@ import importlib
 
 import pytest
 
-MODULES = """common.text common.values planner.deadline planner.latency planner.sparsity transport.chunks
+MODULES = """cli.resume_hint
+common.text common.values planner.deadline planner.latency planner.sparsity transport.chunks
 rounds.scheduler.loads rounds.scheduler.shard_loads tasks.data training.optimizer training.site_scores"""
 
 

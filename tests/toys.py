@@ -190,3 +190,16 @@ class Odd(Regression):
     def initialize(self, model):
         model.frozen.add_(1 / 3)
         model.constant[:10] = 7
+
+
+class LosesItsDevice(Regression):
+    """Once the file "lose" exists, it acts as CUDA does after a fatal fault: no tensor can be made."""
+
+    def loss(self, model, batch):
+        def fail(*_, **__):
+            raise RuntimeError("CUDA error: an illegal memory access was encountered")
+
+        if Path("lose").exists():
+            torch.zeros = fail
+            fail()
+        return super().loss(model, batch)

@@ -70,6 +70,7 @@ class TrainConfig(Section):
     outer_momentum: Fraction = Field(default=0.5, description=FRACTION)
     seed: Whole = Field(default=0, description=WHOLE)
     checkpoint_every: Count = Field(default=100, description=COUNT)
+    checkpoint_seconds: Annotated[Seconds | None, Off] = Field(default=60, description=f'"off" or {SECONDS}')
     eval_every: Annotated[Count | Literal["epoch"] | None, Word, Off] = Field(
         default=None, description=f'{COUNT}, "epoch" or "off"'
     )
@@ -241,7 +242,7 @@ class Config(Section):
     def for_workers(self) -> str:
         """As JSON, without the keys that only the master reads and that an older worker would refuse."""
         masters: dict[str, Any] = {
-            "train": {"max_lag", "epochs", "keep_best", "patience"},
+            "train": {"max_lag", "epochs", "keep_best", "patience", "checkpoint_seconds"},
             "cluster": {
                 "compare_gradients",
                 "missing_shard",

@@ -12,6 +12,7 @@ from ..common.errors import InputError
 from ..common.logs import RateLimitedWarnings
 from ..common.values import is_loopback, join_address, parse_address
 from .credentials import Credentials
+from .options import REFUSED_BY_MASTER
 
 log = logging.getLogger(__name__)
 
@@ -78,6 +79,7 @@ class TokenCheck(grpc.aio.ServerInterceptor):
             fault = "the token is wrong" if given else "there is no token"
             self._refusals.warn(f"the caller at {context.peer()} refused: {fault}.")
             advice = "Give the master's own with --token-file or GRADCODE_TOKEN."
-            await context.abort(grpc.StatusCode.UNAUTHENTICATED, f"the master refused: {fault}. {advice}")
+            reason = f"the master refused: {fault}. {advice}"
+            await context.abort(grpc.StatusCode.UNAUTHENTICATED, reason, REFUSED_BY_MASTER)
 
         return grpc.stream_stream_rpc_method_handler(refuse)

@@ -1,5 +1,7 @@
 """The protocol's version and limits, and both ends' gRPC options. They must agree, so they live together."""
 
+# Sent with each refusal, which tells it from a proxy's answer with the same status.
+REFUSED_BY_MASTER = (("gradcode-refused", "1"),)
 PROTOCOL = 2
 SERVICE = "gradcode.v1.Master"
 MAX_MESSAGE = 8 * 2**20

@@ -12,7 +12,7 @@ from ..common.values import is_loopback, join_address, parse_address
 from ..proto.gradcode_pb2_grpc import MasterStub
 from .credentials import Credentials
 from .diagnosis import failed_tls, missing_tls
-from .options import worker_options
+from .options import REFUSED_BY_MASTER, worker_options
 
 if TYPE_CHECKING:
     from ..proto.gradcode_pb2_grpc import MasterAsyncStub
@@ -27,6 +27,10 @@ REFUSALS = (
     StatusCode.UNAUTHENTICATED,
 )
 NETWORK_ERRORS = ("Connection refused", "timed out", "errors resolving", "No route", "unreachable")
+
+
+def _last_words(details: str) -> str:
+    return details.rpartition("last error: ")[2].removeprefix("UNKNOWN: ")[-200:]
 
 
 class Remote:
@@ -74,9 +78,18 @@ class Remote:
                     cause = await self.explain(error)
         raise RunError(f"no master at {self.address} ({cause}).")
 
-    async def explain(self, error: grpc.aio.AioRpcError, *, was_welcomed: bool = False) -> str:
-        """The cause in a few words. Raises InputError if trying again cannot help."""
+    async def explain(
+        self, error: grpc.aio.AioRpcError, *, was_welcomed: bool = False, has_worked: bool = False
+    ) -> str:
+        """The cause in a few words. Raises InputError if trying again cannot help.
+
+        Once this address `has_worked`, only the master's own refusal counts so: while it restarts, a proxy
+        in front of it may answer anything.
+        """
         details = error.details() or error.code().name
+        from_master = was_welcomed or REFUSED_BY_MASTER[0] in tuple(error.trailing_metadata() or ())
+        if has_worked and not from_master:
+            return _last_words(details)
         if error.code() in REFUSALS:
             raise InputError(details)
         if error.code() is StatusCode.UNIMPLEMENTED:
@@ -88,7 +101,7 @@ class Remote:
         if diagnosis and diagnosis == self._last_diagnosis:
             raise InputError(f"cannot connect to the master at {self.address}: {diagnosis}")
         self._last_diagnosis = diagnosis
-        return diagnosis or details.rpartition("last error: ")[2].removeprefix("UNKNOWN: ")[-200:]
+        return diagnosis or _last_words(details)
 
     def _diagnose(self, details: str) -> str | None:
         if self._use_proxy:  # a direct probe would bypass the proxy, so only gRPC's words are used

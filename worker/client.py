@@ -97,6 +97,7 @@ class Client:
     async def _work(self) -> None:
         settings, master = self.settings, self.settings.master
         lost_at, pause, remind_at = time.monotonic(), 0.1, 0.0
+        has_worked = False
         idle = False  # with --stay, from the end of a run until a master has more to do
         while True:
             async with master.channel() as channel:
@@ -112,7 +113,11 @@ class Client:
                 except grpc.aio.AioRpcError as error:
                     if connection.failure:
                         raise connection.failure from None
-                    finish, cause = None, await master.explain(error, was_welcomed=connection.welcomed)
+                    finish = None
+                    cause = await master.explain(
+                        error, was_welcomed=connection.welcomed, has_worked=has_worked
+                    )
+            has_worked |= connection.welcomed
             if finish is not None:
                 if finish.error:
                     raise RunError(f"the master ended the run: {finish.error}")

@@ -13,7 +13,7 @@ import torch
 from pydantic import ValidationError
 
 from ..codec import NonFiniteError
-from ..common.errors import InputError, RunError, Shareable, Unsupported
+from ..common.errors import InputError, RunError, Shareable, Unsupported, is_out_of_memory
 from ..common.text import printable
 from ..proto import gradcode_pb2 as pb
 from ..tasks.internal import findings_of
@@ -210,7 +210,19 @@ class Engine:
             pb.Unreadable(detail=IN_ITS_LOG if self.site else printable(detail, 1000)) for detail in found
         ]
 
+    def _check_device_works(self, after: Exception) -> None:
+        """After some faults of CUDA every call fails, and only a new process helps. Raises RunError."""
+        try:
+            check_device(self.settings.device)
+        except InputError as error:
+            if not is_out_of_memory(error):
+                raise RunError(
+                    f'--device "{self.settings.device}" no longer works, so this worker must be started '
+                    f"again. The fault was: {explain(after).splitlines()[0]}"
+                ) from None
+
     def _failure(self, assignment: pb.Assignment, error: Exception) -> pb.GaveUp:
+        self._check_device_works(error)
         non_finite = isinstance(error, NonFiniteError)
         detail = str(error) if non_finite else explain(error)
         kind = detail.partition(":")[0]

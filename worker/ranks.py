@@ -3,6 +3,8 @@
 import json
 from dataclasses import replace
 
+from ..codec.parallel import use_threads
+from ..common.cores import usable_cores
 from ..common.errors import InputError, Shareable, describe
 from ..training.description import Description, first_difference
 from ..training.work import Work
@@ -20,6 +22,8 @@ class Ranks:
         prepare(self.settings)
         with exit_on_error():
             self.site = Site(self.settings.device)
+        if self.site.rank == 0:  # torchrun gives each rank one thread, but this one alone encodes
+            use_threads(settings.threads or usable_cores())
 
     def build(self, config: str) -> Engine:
         """On rank 0. The master checks only this rank's task, so the others' are compared with it here."""

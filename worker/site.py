@@ -2,6 +2,8 @@
 
 import logging
 import os
+import secrets
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
@@ -10,12 +12,16 @@ from typing import Any
 import numpy as np
 import torch
 from torch import distributed
+from torch.distributed import PrefixStore  # type: ignore[attr-defined]
+from torch.distributed.rendezvous import rendezvous
 
-from ..common.errors import InputError, describe
+from ..common.errors import InputError, RunError, describe
 from ..common.program import leave
 from ..training.layout import Bytes
 
 log = logging.getLogger(__name__)
+
+PATIENCE = timedelta(minutes=30)  # for another rank
 
 
 @contextmanager
@@ -36,6 +42,28 @@ def own_device(device: str) -> str:
     return f"cuda:{os.environ['LOCAL_RANK']}" if device == "cuda" else device
 
 
+def _name_this_start(store: Any, rank: int, size: int) -> str:
+    """A new word that all ranks agree on.
+
+    torchrun keeps its store through a restart, with the addresses of the ranks that died. Its count of
+    restarts may differ between machines, so rank 0 answers each rank's own random word with the name.
+    """
+    word = secrets.token_hex(8)
+    if rank:
+        store.set(f"gradcode/asks/{rank}", word)
+        name: str = store.get(f"gradcode/answer/{word}").decode()
+        store.set(f"gradcode/heard/{name}/{rank}", "yes")
+        return name
+    end = time.monotonic() + PATIENCE.total_seconds()
+    for other in range(1, size):
+        while not store.check([f"gradcode/heard/{word}/{other}"]):
+            if time.monotonic() > end:
+                raise RunError(f"rank {other} has not started")
+            store.set(f"gradcode/answer/{store.get(f'gradcode/asks/{other}').decode()}", word)
+            time.sleep(0.01)
+    return word
+
+
 class Site:
     """The process group of a site's ranks, and the collective calls that they make."""
 
@@ -44,8 +72,15 @@ class Site:
         if device.startswith("cuda"):
             torch.cuda.set_device(device)
             backend = "cpu:gloo,cuda:nccl"
-        distributed.init_process_group(backend, timeout=timedelta(minutes=30))
-        self.rank, self.size = distributed.get_rank(), distributed.get_world_size()
+        store, self.rank, self.size = next(rendezvous("env://", timeout=PATIENCE))
+        store = PrefixStore(_name_this_start(store, self.rank, self.size), store)
+        try:
+            distributed.init_process_group(backend, None, PATIENCE, self.size, self.rank, store)
+        except RuntimeError as error:
+            raise RunError(
+                "they cannot reach each other. On several machines, set GLOO_SOCKET_IFNAME to the network "
+                f"interface between them ({describe(error).splitlines()[0]})"
+            ) from None
         # Between rounds the other ranks wait for as long as the master is away.
         self._idle_group: Any = distributed.new_group(backend="gloo", timeout=timedelta(days=3650))
 

@@ -1,7 +1,10 @@
 """Two Gloo ranks under torchrun, as one worker."""
 
+import os
+import signal
 import sys
 from functools import partial
+from pathlib import Path
 
 import pytest
 import torch
@@ -9,6 +12,7 @@ from cluster import BIN, FOR_EVER, free_address
 from idioms import CountedTokens
 from local import EXACT, Local, descend
 from safetensors.torch import load_file
+from sites import Sites, by_label
 from toys import Odd, Regression
 
 pytestmark = pytest.mark.slow
@@ -16,10 +20,11 @@ pytestmark = pytest.mark.slow
 LOOPBACK = "lo0" if sys.platform == "darwin" else "lo"
 
 
-def site(cluster, task, *settings, flags=(), env=None):
+def site(cluster, task, *settings, flags=(), env=None, restarts=0):
     address, (host, port) = free_address(), free_address().split(":")
     master = cluster.master("cluster.deadline=60", *settings, task=task, listen=address)
-    launch = ["--nproc-per-node", "2", "--master-addr", host, "--master-port", port, "--no-python", "--"]
+    launch = ["--nproc-per-node", "2", "--master-addr", host, "--master-port", port]
+    launch += ["--max-restarts", restarts, "--no-python", "--"]
     worker = [BIN / "gc-worker", "--master", address, "--name", "site", "--task", task, *flags]
     return master, cluster.run(
         "torchrun", *launch, *worker, env={"GLOO_SOCKET_IFNAME": LOOPBACK, **(env or {})}
@@ -74,3 +79,25 @@ def test_a_failure_or_stale_work_loses_the_round_and_not_the_site(cluster):
     master.next_round(lambda record: record["workers"][0]["outcome"] == "late")
     fault.unlink()
     master.next_with("site")
+
+
+def test_a_site_with_a_killed_rank_rejoins(cluster):
+    master, launcher = site(cluster, "toys:Regression", FOR_EVER, "train.lr=1e-3", restarts=2)
+    for place in (1, 0):
+        master.next_with("site")
+        ranks = Path(f"/proc/{launcher.pid}/task/{launcher.pid}/children").read_text().split()
+        os.kill(int(ranks[place]), signal.SIGKILL)
+        master.says('worker "site" joined', times=3 - place)
+    master.next_with("site")
+
+
+def test_the_ranks_of_a_site_train_on_its_own_shards_and_score_them(cluster, tmp_path):
+    shards = by_label(tmp_path, [30, 9])
+    roots = [word for shard in shards for word in ("--data-root", shard)]
+    master, ranks = site(cluster, "sites:Points", *EXACT, "cluster.data=local", "train.rounds=5", flags=roots)
+    alone = Sites({"a": shards}, *EXACT)
+    losses = [alone.round().loss for _ in range(6)]
+    assert (master.wait(), ranks.wait()) == (0, 0)
+    assert [*(r["loss"] for r in master.rounds()), master.summary()["metrics"]["loss"]] == pytest.approx(
+        losses, abs=1e-5
+    )
