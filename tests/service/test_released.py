@@ -93,3 +93,10 @@ def test_a_released_run_that_read_a_table_as_running_text_goes_on_so(cluster, re
     loss = float(scored.says(r'"loss": ([\d.]+)')[1])
     assert loss == pytest.approx(master.summary()["metrics"]["loss"])
     assert cluster.master(*settings, "train.rounds=5", task="text").says("resuming after round 3")
+
+
+def test_a_released_worker_is_told_to_upgrade_where_the_data_is_local(cluster, released):
+    master = cluster.master("cluster.data=local")
+    old = released.cluster.worker(master.address, "old", env=released.env)
+    assert old.wait() == 2
+    assert 'predates cluster.data = "local". Upgrade it.' in old.log
