@@ -29,8 +29,8 @@ def data():
 
 @pytest.fixture(scope="session")
 def tool():
-    """The path of a program that the tests do not bring themselves."""
-    path = f"{BIN}{os.pathsep}{os.environ['PATH']}"
+    """The path of a program that the tests do not bring themselves. scripts/fetch-programs gets them."""
+    path = os.pathsep.join([str(BIN), str(BIN.parent / "programs/bin"), os.environ["PATH"]])
     return lambda name: shutil.which(name, path=path) or _lacking(f"{name} is not installed")
 
 
