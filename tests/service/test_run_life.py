@@ -41,7 +41,7 @@ def test_epochs_with_an_evaluation_before_the_first_and_after_each(cluster):
     assert not list(master.run_dir.glob(".evaluating*"))
 
 
-def test_each_evaluation_is_made_or_named_as_skipped(cluster):
+def test_the_rounds_go_on_beside_an_evaluation_and_each_is_made_or_named_as_skipped(cluster):
     hold = cluster.folder / "hold"
     hold.touch()
     master = cluster.master(
@@ -49,6 +49,8 @@ def test_each_evaluation_is_made_or_named_as_skipped(cluster):
     )
     cluster.worker(master.address, "a", task=TASK)
     master.says("waiting for 3 evaluations")
+    assert len(master.rounds()) == 60
+    assert "evaluation of round 0:" not in master.log
     hold.unlink()
     assert master.wait() == 0
     assert [each["round"] for each in evaluations(master)] == [0, 10, 20, 60]
