@@ -25,7 +25,17 @@ Version = Annotated[
 ]
 
 # How a program reaches a master, and proves who it is.
-Master = Annotated[str, Option(metavar="HOST:PORT", envvar="GRADCODE_MASTER", help="The master's address.")]
+DEFAULT_ADDRESS = "127.0.0.1:50051"
+# Its variable is read later, because an invitation or a run folder comes before that, and after the flag.
+Master = Annotated[
+    str | None, Option(metavar="HOST:PORT", help="The master's address. Default: $GRADCODE_MASTER.")
+]
+OwnRun = Annotated[
+    Path | None,
+    Option(
+        metavar="DIR", help="Call as the owner of this run, if it has a public name. Needs no other flag."
+    ),
+]
 Tls = Annotated[bool, Option("--tls", help="Use TLS, trusting the public certificate authorities.")]
 TlsCa = Annotated[
     Path | None,

@@ -5,7 +5,7 @@ import os
 import sys
 from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option, Typer
 
@@ -17,6 +17,7 @@ from .check import check_command
 from .evaluate import evaluate_command
 from .export import export_command
 from .init import init_command
+from .invite import invite_command, revoke_command
 from .plan import plan_command
 from .predict import predict_command
 from .report import report_command
@@ -25,6 +26,9 @@ from .simulate import simulate_command
 from .split import split_command
 from .status import status_command
 from .stop import stop_command
+
+if TYPE_CHECKING:
+    from ..transport.public_name import PublicName
 
 app = Typer(
     help="Train one PyTorch model on machines that are unequal, unreliable and far apart.",
@@ -55,7 +59,23 @@ def _options(version: flags.Version = False) -> None:
 @app.command()
 def serve(
     config: ConfigFile = None,
-    listen: Annotated[str, Option(metavar="HOST:PORT", help="Port 0 takes a free one.")] = "127.0.0.1:50051",
+    public_name: Annotated[
+        str | None,
+        Option(
+            metavar="HOST[:PORT]",
+            envvar="GRADCODE_PUBLIC_NAME",
+            help="How workers reach this machine. The master then makes its own certificates, and admits "
+            "those whom you `invite`. A resumed run keeps it.",
+        ),
+    ] = None,
+    listen: Annotated[
+        str | None,
+        Option(
+            metavar="HOST:PORT",
+            help=f"Default: {flags.DEFAULT_ADDRESS}, or with a public name its port on every interface. "
+            "Port 0 takes a free one.",
+        ),
+    ] = None,
     metrics_listen: MetricsListen = None,
     run_dir: RunDir = None,
     overrides: flags.Overrides = None,
@@ -72,22 +92,36 @@ def serve(
         bool, Option("--insecure", help="Listen beyond loopback without TLS and a way to tell who calls.")
     ] = False,
 ) -> None:
-    """Run the master, or resume the run in --run-dir. Workers join with `gc-worker --master HOST:PORT`."""
+    """Run the master, or resume the run in --run-dir. Workers join with `gc-worker --join` or `--master`."""
     from ..training.config_file import load_config
-    from ..transport.access import check_exposure
+    from ..transport.access import check_beside_invitations, check_exposure
     from ..transport.credentials import load_credentials
 
     start_logging()
     settings = load_config(config or _saved_config(run_dir), overrides or [])
     credentials = load_credentials(token_file, tls_cert, tls_key, tls_client_ca, ca_flag="--tls-client-ca")
-    check_exposure(listen, credentials, insecure=insecure)
+    public = _public_name(public_name, listen, run_dir)
+    if public:
+        listen = public.listen
+        check_beside_invitations(credentials)
+    else:
+        listen = flags.DEFAULT_ADDRESS if listen is None else listen
+        check_exposure(listen, credentials, insecure=insecure)
     from ..server.serve import ServeOptions, serve
     from . import display
 
-    options = ServeOptions(
-        listen, metrics_listen, run_dir, credentials, health_listen, partial(resume_hint, sys.argv[1:])
-    )
+    hint = partial(resume_hint, sys.argv[1:])
+    options = ServeOptions(listen, metrics_listen, run_dir, credentials, health_listen, hint, public)
     asyncio.run(serve(settings, options, display, stay=stay))
+
+
+def _public_name(given: str | None, listen: str | None, run_dir: Path | None) -> "PublicName | None":
+    from ..server.access_folder import AccessFolder
+    from ..transport.public_name import choose_public_name
+
+    if run_dir:
+        return AccessFolder(run_dir).public_name_to_serve(given, listen)
+    return None if given is None else choose_public_name(given, listen)
 
 
 def _saved_config(run_dir: Path | None) -> Path | None:
@@ -139,4 +173,6 @@ app.command("simulate")(simulate_command)
 app.command("report")(report_command)
 app.command("status")(status_command)
 app.command("stop")(stop_command)
+app.command("invite")(invite_command)
+app.command("revoke")(revoke_command)
 app.command("certs")(certs_command)

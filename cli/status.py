@@ -1,6 +1,5 @@
 """`gc-master status`: ask a running master how it is doing."""
 
-import asyncio
 import json
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -17,7 +16,8 @@ MAX_MISSING_NAMED = 5
 
 
 def status_command(
-    master: flags.Master = "127.0.0.1:50051",
+    master: flags.Master = None,
+    run_dir: flags.OwnRun = None,
     as_json: flags.Json = False,
     tls: flags.Tls = False,
     tls_ca: flags.TlsCa = None,
@@ -30,15 +30,21 @@ def status_command(
 ) -> None:
     """Show the round, the loss, the speed, the time left, each worker's state and share, and any shards."""
     from ..proto.gradcode_pb2 import StatusRequest
-    from ..transport.credentials import load_credentials
-    from ..transport.remote import Remote
+    from .connecting import ConnectionFlags
 
-    credentials = load_credentials(token_file, tls_cert, tls_key, tls_ca)
-    remote = Remote(
-        master, credentials, tls=tls, server_name=tls_server_name, insecure=insecure, use_proxy=use_proxy
+    connection = ConnectionFlags(
+        master=master,
+        tls=tls,
+        tls_ca=tls_ca,
+        tls_cert=tls_cert,
+        tls_key=tls_key,
+        tls_server_name=tls_server_name,
+        token_file=token_file,
+        insecure=insecure,
+        use_proxy=use_proxy,
     )
-    answer = asyncio.run(
-        remote.call(lambda stub: stub.Status(StatusRequest(), metadata=remote.metadata, timeout=TIMEOUT))
+    answer = connection.call(
+        run_dir, lambda stub, metadata: stub.Status(StatusRequest(), metadata=metadata, timeout=TIMEOUT)
     )
     status = _fields(answer) | {"workers": [_fields(worker) for worker in answer.workers]}
     status["shards"] = [_fields(shard) | {"holders": list(shard.holders)} for shard in answer.shards]

@@ -1,14 +1,13 @@
 """`gc-master stop`: end a run well, before its last round."""
 
-import asyncio
-
 from ..common.errors import RunError
 from ..common.text import printable
 from . import flags
 
 
 def stop_command(
-    master: flags.Master = "127.0.0.1:50051",
+    master: flags.Master = None,
+    run_dir: flags.OwnRun = None,
     tls: flags.Tls = False,
     tls_ca: flags.TlsCa = None,
     tls_cert: flags.TlsCert = None,
@@ -20,14 +19,20 @@ def stop_command(
 ) -> None:
     """End the run now, and wait until its model and summary are saved. The workers exit too."""
     from ..proto.gradcode_pb2 import StopRequest
-    from ..transport.credentials import load_credentials
-    from ..transport.remote import Remote
+    from .connecting import ConnectionFlags
 
-    credentials = load_credentials(token_file, tls_cert, tls_key, tls_ca)
-    remote = Remote(
-        master, credentials, tls=tls, server_name=tls_server_name, insecure=insecure, use_proxy=use_proxy
+    connection = ConnectionFlags(
+        master=master,
+        tls=tls,
+        tls_ca=tls_ca,
+        tls_cert=tls_cert,
+        tls_key=tls_key,
+        tls_server_name=tls_server_name,
+        token_file=token_file,
+        insecure=insecure,
+        use_proxy=use_proxy,
     )
-    stopped = asyncio.run(remote.call(lambda stub: stub.Stop(StopRequest(), metadata=remote.metadata)))
+    stopped = connection.call(run_dir, lambda stub, metadata: stub.Stop(StopRequest(), metadata=metadata))
     if stopped.error:
         raise RunError(f"the run did not end well: {stopped.error}")
     if stopped.round:

@@ -7,27 +7,39 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Annotated
 
-from typer import Option, Typer
+from typer import Context, Option, Typer
 
 from ..common.errors import InputError
 from ..common.files import cache_folder
 from ..common.logs import start_logging
 from ..common.values import parse_delay, parse_duration
-from ..transport.credentials import load_credentials
+from ..transport.invitation import JOIN_VARIABLE, looks_like_invitation, read_invitation
 from ..transport.options import name_fault
-from ..transport.remote import Remote
 from ..worker.settings import Settings
 from . import flags
+from .connecting import ConnectionFlags
 
 app = Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
 
-@app.command()
+@app.command(context_settings={"allow_extra_args": True})  # the usual error would repeat them
 def work(
-    master: flags.Master,
+    context: Context,
+    join: Annotated[
+        str | None,
+        Option(
+            metavar="STRING",
+            envvar=JOIN_VARIABLE,
+            help="What `gc-master invite` printed. Prefer the variable: other users can see a command line.",
+        ),
+    ] = None,
+    master: flags.Master = None,
     name: Annotated[
         str | None,
-        Option(envvar="GRADCODE_NAME", help="Unique in the run. Default: host name and process id."),
+        Option(
+            envvar="GRADCODE_NAME",
+            help="Unique in the run. Default: the invited name, or else host name and process id.",
+        ),
     ] = None,
     data_root: Annotated[
         list[Path] | None,
@@ -77,6 +89,15 @@ def work(
     batch_seconds: Annotated[float, Option(min=0, hidden=True)] = 0.0,
 ) -> None:
     """Compute gradients for a master. The run's settings come from there."""
+    os.environ.pop(JOIN_VARIABLE, None)  # or every process that the task starts would inherit it
+    _refuse_arguments(context.args, may_be_secret=join is not None)
+    invitation = None if join is None else read_invitation(join)
+    if invitation:
+        if name not in (None, invitation.name):
+            raise InputError(
+                f'the invitation is for the name "{invitation.name}". Leave out --name and GRADCODE_NAME.'
+            )
+        name = invitation.name
     lasting_name = name or socket.gethostname()
     name = f"{socket.gethostname()}-{os.getpid()}" if name is None else name
     fault = name_fault(name)
@@ -85,11 +106,19 @@ def work(
     for root in data_root or ():
         if not root.exists():
             raise InputError(f"--data-root {root} does not exist.")
-    credentials = load_credentials(token_file, tls_cert, tls_key, tls_ca)
+    connection = ConnectionFlags(
+        master=master,
+        tls=tls,
+        tls_ca=tls_ca,
+        tls_cert=tls_cert,
+        tls_key=tls_key,
+        tls_server_name=tls_server_name,
+        token_file=token_file,
+        insecure=insecure,
+        use_proxy=use_proxy,
+    )
     settings = Settings(
-        master=Remote(
-            master, credentials, tls=tls, server_name=tls_server_name, insecure=insecure, use_proxy=use_proxy
-        ),
+        master=connection.invited_remote(invitation) if invitation else connection.remote(),
         name=name,
         task=task,
         data_roots=tuple(data_root or ()),
@@ -117,3 +146,10 @@ def work(
         ThreadPoolExecutor(1).submit(lambda: Ranks(settings).follow()).result()
     else:
         asyncio.run(Client(settings).run())
+
+
+def _refuse_arguments(words: list[str], *, may_be_secret: bool) -> None:
+    if words and (may_be_secret or looks_like_invitation("".join(words))):
+        raise InputError("unexpected extra argument. An invitation goes after --join, whole or in quotes.")
+    if words:
+        raise InputError(f"unexpected extra argument ({' '.join(words)}). See --help.")

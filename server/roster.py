@@ -87,7 +87,7 @@ class Roster:
             if namesake.instance != hello.instance[:64] and await self._answers(namesake):
                 raise Refusal(
                     StatusCode.ALREADY_EXISTS,
-                    "another worker of that name is running. Choose another --name.",
+                    "another worker of that name is running. Choose another --name, or another invitation.",
                 )
             namesake.dismissed.set()
             self.leave(namesake)

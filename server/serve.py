@@ -2,10 +2,10 @@
 
 import asyncio
 import contextlib
-import gc
 import logging
 import os
 import resource
+import shlex
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,33 +14,29 @@ from typing import Any, Protocol
 import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 
-from ..common.errors import ModelLost, RunError
-from ..common.program import STOP_SIGNALS, exit_on_signal
 from ..common.threads import SerialThread
 from ..proto.gradcode_pb2_grpc import add_MasterServicer_to_server
-from ..rounds.records import RoundRecord, Summary, Totals
+from ..rounds.records import Summary, Totals
 from ..rounds.trainer import Trainer
 from ..tasks.internal import findings_of
 from ..training.completion import load_run
 from ..training.config import Config
 from ..training.setup import set_threads
 from ..training.site_scores import check_who_evaluates
-from ..transport.access import TokenCheck, open_port
+from ..transport.access import open_port
 from ..transport.credentials import Credentials
 from ..transport.health import serve_health
 from ..transport.options import SERVICE, master_options
-from .checkpoint_writer import CheckpointWriter
+from ..transport.public_name import PublicName
+from .access_check import AccessCheck
+from .access_folder import AccessFolder
 from .ending import end_run
-from .evaluator import Evaluator
-from .frozen_source import FrozenSource
-from .master import Master
 from .run_folder import RunFolder
 from .service import Service
 from .stored_settings import as_begun, with_survey
+from .training import Training
 
 log = logging.getLogger(__name__)
-
-SECOND_SIGNAL = 0.5  # seconds; sooner than that it is the same one, passed on by a parent such as make
 
 
 @dataclass(frozen=True)
@@ -54,6 +50,7 @@ class ServeOptions:
     health_listen: str | None = None
     # From the address and the run folder, what to tell a user who wants to go on.
     how_to_resume: Callable[[str, Path], str] = lambda address, folder: f"with --run-dir {folder}"
+    public_name: PublicName | None = None  # with it, the run folder has the certificates and the invitations
 
 
 class Display(Protocol):
@@ -77,11 +74,13 @@ async def serve(
 ) -> None:
     """`companion` is started with the master's address. If it returns, the run stops for the reason given."""
     asyncio.get_running_loop().set_exception_handler(_unless_cancelled)
-    # A folder that exists is locked at once. A new one waits for the task to load, so a mistake leaves none.
-    folder = RunFolder(options.run_dir) if options.run_dir and os.path.exists(options.run_dir) else None
+    # A folder that exists is locked at once, and so is one that must hold keys. Any other waits for the task
+    # to load, so that a mistake leaves none.
+    at_once = options.public_name or (options.run_dir and os.path.exists(options.run_dir))
+    folder = RunFolder(options.run_dir) if at_once else None
     config = with_survey(folder.path if folder else None, as_begun(folder.path, config) if folder else config)
-    service = Service(config)
-    server, address, health_service = await _listen(options, service)
+    service, server, address, health_service = await _listen(config, options, folder)
+    following = asyncio.create_task(service.access.follow_invitations())
     servers = [server]
     set_threads()
     try:
@@ -106,31 +105,26 @@ async def serve(
         findings_of(task).log()
         for warning in [*trainer.warnings, *service.surveyor.warnings]:
             log.warning("%s", warning)
-        totals, rounds = await thread.run(folder.resume, trainer)
-        frozen = await thread.run(FrozenSource, trainer, thread)
-        master = Master(trainer, thread, service.roster, service.metrics, totals, frozen)
-        service.surveyor.tell(master.loop.coverage)
-        writer, evaluator = CheckpointWriter(master, folder, rounds), Evaluator(master, folder)
-        if totals.rounds >= config.train.rounds:
-            log.info("this run has done its %d rounds. Raise train.rounds to go on", totals.rounds)
+        training = Training(service, folder, thread)
+        await training.resume(trainer)
+        del trainer  # going back to a checkpoint replaces it
+        if (done := training.master.totals.rounds) >= config.train.rounds:
+            log.info("this run has done its %d rounds. Raise train.rounds to go on", done)
             companion = None
-        gc.collect()
-        gc.freeze()  # or a full collection would walk all of torch, and stall a round for 0.2 s
-        service.metrics.begin(config, totals)
-        service.open(master)
         await health_service.set(SERVICE, health_pb2.HealthCheckResponse.SERVING)
         try:
-            started = asyncio.ensure_future(companion(address)) if companion else None
-            failure = await _train(
-                master, writer, evaluator, display, started, options.how_to_resume(address, folder.path)
-            )
-            await end_run(master, service, evaluator, display.print_summary, failure)
+            if companion:
+                started = asyncio.ensure_future(companion(address))
+                started.add_done_callback(lambda it: None if it.cancelled() else training.stop(it.result()))
+            failure = await training.run(display.show_progress, options.how_to_resume(address, folder.path))
+            await end_run(training.master, service, training.evaluator, display.print_summary, failure)
         finally:
-            await evaluator.close()
-        if stay and (master.ended_by or not master.stopping):
+            await training.close()
+        if stay and (training.master.ended_by or not training.master.stopping):
             log.info("the run is done; staying up")
             await asyncio.Event().wait()
     finally:
+        following.cancel()
         service.hang_up()
         await asyncio.gather(*(each.stop(0.2) for each in servers))
 
@@ -142,73 +136,31 @@ def _unless_cancelled(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) 
 
 
 async def _listen(
-    options: ServeOptions, service: Service
-) -> tuple[grpc.aio.Server, str, health.aio.HealthServicer]:
+    config: Config, options: ServeOptions, folder: RunFolder | None
+) -> tuple[Service, grpc.aio.Server, str, health.aio.HealthServicer]:
     with contextlib.suppress(ValueError, OSError):  # each worker is a file, and the usual soft limit is 1,024
         most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
-    token = options.credentials.token
-    server = grpc.aio.server(options=master_options(), interceptors=[TokenCheck(token)] if token else [])
+    public, tls = options.public_name, options.credentials
+    keys = AccessFolder(folder.path) if folder and public else None
+    if keys and public:
+        keys.make_keys()
+        keys.keep_private()
+        tls = keys.master_credentials(public)
+    elif folder and AccessFolder(folder.path).has_public_name():
+        log.warning("this run has a public name, but only `gc-master serve` lets its invited workers in")
+    service = Service(config, AccessCheck(options.credentials.token, keys))
+    server = grpc.aio.server(options=master_options(), interceptors=[service.access])
     add_MasterServicer_to_server(service, server)
     health_service = health.aio.HealthServicer()
     await health_service.set(SERVICE, health_pb2.HealthCheckResponse.NOT_SERVING)
     health_pb2_grpc.add_HealthServicer_to_server(health_service, server)
-    address = open_port(server, options.listen, options.credentials)
+    address = open_port(server, options.listen, tls)
     await server.start()
+    if keys and public:
+        public = public.model_copy(update={"listen": address})
+        keys.save_public_name(public)
+        command = f"gc-master invite NAME --run-dir {shlex.quote(str(keys.run))}"
+        log.info("the public name is %s. To let a worker in: %s", public.address, command)
     log.info("listening on %s", address)
-    return server, address, health_service
-
-
-async def _train(
-    master: Master,
-    writer: CheckpointWriter,
-    evaluator: Evaluator,
-    display: Display,
-    companion: asyncio.Future[str] | None,
-    how_to_resume: str,
-) -> RunError | None:
-    """Returns why the run failed, if it did. Raises RunError if it was only interrupted."""
-    stopped_by: list[str] = []
-
-    def stop(reason: str) -> None:
-        if not stopped_by:
-            log.info("%s: writing a checkpoint. Another signal ends the master at once", reason)
-        loop.call_later(SECOND_SIGNAL, exit_on_signal, 1)
-        stopped_by.append(reason)
-        master.stop()
-
-    async def after_round(record: RoundRecord) -> None:
-        await writer.after_round(record)
-        await evaluator.after_round(record.round)
-
-    loop = asyncio.get_running_loop()
-    for number in STOP_SIGNALS:
-        loop.add_signal_handler(number, stop, f"stopped by {number.name}")
-    if companion:
-        companion.add_done_callback(lambda done: None if done.cancelled() else stop(done.result()))
-
-    rounds, failure = master.config.train.rounds, None
-    progress = asyncio.create_task(display.show_progress(master.totals, rounds, master.states))
-    try:
-        await writer.begin()
-        await evaluator.begin()
-        await master.run(after_round)
-    except RunError as error:
-        failure = error
-    finally:
-        progress.cancel()
-        await asyncio.wait([progress])
-
-    if isinstance(failure, ModelLost):
-        await writer.settle()
-        failure = ModelLost(f"{failure} A resume goes on from round {writer.saved + 1}.")
-    elif not await writer.save_now() and (master.ended_by or not stopped_by):
-        failure = failure or RunError(f"the run is done, but its last checkpoint is of round {writer.saved}.")
-    exit_on_signal(1)  # whatever is left to do, a resume can do again
-    if stopped_by and not failure and not master.ended_by and master.totals.rounds < rounds:
-        # The workers are not dismissed: they wait for this master to come back.
-        raise RunError(
-            f"{stopped_by[0]} after round {master.totals.rounds} of {rounds}. "
-            f"To go on from round {writer.saved + 1}, start again {how_to_resume}"
-        )
-    return failure
+    return service, server, address, health_service

@@ -2,7 +2,8 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from ..proto import gradcode_pb2 as pb
 from ..proto.gradcode_pb2_grpc import MasterServicer
 from ..training.config import Config
 from ..transport.options import HELLO_TIMEOUT, MAX_NAME, REFUSED_BY_MASTER
+from .access_check import AccessCheck, bearer_token
 from .master import Master
 from .metrics import Metrics
 from .receiver import Receiver
@@ -49,8 +51,8 @@ async def _read(context: Context) -> pb.FromWorker | None:
 class Service(MasterServicer):
     """The RPCs: a worker's whole stay, the run's status, and its early end."""
 
-    def __init__(self, config: Config) -> None:
-        self.config = config
+    def __init__(self, config: Config, access: AccessCheck) -> None:
+        self.config, self.access = config, access
         self.roster = roster = Roster(config.cluster.max_workers)
         self.metrics = Metrics(lambda: sum(worker.admitted for worker in list(roster.workers.values())))
         self._awaiting_hello = 0
@@ -67,6 +69,13 @@ class Service(MasterServicer):
     def open(self, master: Master) -> None:
         self.master = master
         self._decided.set()
+
+    def close(self) -> None:
+        """End every worker's call. They call again, and wait for `open`."""
+        self.master = None
+        self._decided.clear()
+        for worker in self.roster.workers.values():
+            worker.dismissed.set()
 
     async def dismiss(self, error: str = "") -> None:
         """Tell every worker that the run is over, and give absent ones a moment to come back and hear it."""
@@ -91,11 +100,9 @@ class Service(MasterServicer):
 
     def hang_up(self) -> None:
         """End every call without a farewell, so that the workers look for a master again."""
-        self.master = None
+        self.close()
         self._decided.set()
         self._ended.set()
-        for worker in self.roster.workers.values():
-            worker.dismissed.set()
 
     async def Status(self, request: pb.StatusRequest, context: Context) -> pb.RunStatus:
         if self.surveyor.is_open:
@@ -117,24 +124,53 @@ class Service(MasterServicer):
             await context.abort(StatusCode.UNAVAILABLE, "too many connections are waiting to join")
         name = ""
         try:
-            self._awaiting_hello += 1
-            try:
+            with self._waiting_to_be_let_in():
                 hello = await self._hello(context)
-                name, patience = hello.name, self.config.cluster.join_timeout
-                await self.surveyor.attend(name, lambda: _read(context), context.write, patience)
-                await self._decided.wait()  # until the master has loaded its task, or will not
-            finally:
-                self._awaiting_hello -= 1
-            if self._farewell is not None:
-                await context.write(pb.FromMaster(finish=self._farewell))
-                self._heard_the_end(name)
-            elif self.master:
-                await self._serve_worker(self.master, await self.roster.enter(hello), context)
+            name = hello.name
+            await self._stay_while_allowed(hello, context)
         except Refusal as refusal:
             who = f'worker "{printable(name, MAX_NAME)}"' if name else f"the caller at {context.peer()}"
             reason = printable(f"{who} refused: {refusal}", 1000)
             self._refusals.warn(reason)
             await context.abort(refusal.code, reason, REFUSED_BY_MASTER)
+
+    @contextmanager
+    def _waiting_to_be_let_in(self) -> Iterator[None]:
+        self._awaiting_hello += 1
+        try:
+            yield
+        finally:
+            self._awaiting_hello -= 1
+
+    async def _stay_while_allowed(self, hello: pb.Hello, context: Context) -> None:
+        """A revoked invitation ends the call wherever it stands: in the survey, waiting, or training."""
+        token = bearer_token(context.invocation_metadata())
+        self.access.check_worker(token, hello.name)
+        staying = asyncio.create_task(self._stay(hello, context))
+        refused = asyncio.create_task(self.access.until_refused(token, hello.name))
+        try:
+            await asyncio.wait([staying, refused], return_when=asyncio.FIRST_COMPLETED)
+            if staying.done():
+                return staying.result()
+            worker = self.roster.workers.get(hello.name)
+            if worker and worker.instance == hello.instance:
+                worker.error = f"refused: {refused.exception()}"
+            refused.result()
+        finally:
+            staying.cancel()
+            refused.cancel()
+            await asyncio.gather(staying, refused, return_exceptions=True)
+
+    async def _stay(self, hello: pb.Hello, context: Context) -> None:
+        with self._waiting_to_be_let_in():
+            patience = self.config.cluster.join_timeout
+            await self.surveyor.attend(hello.name, lambda: _read(context), context.write, patience)
+            await self._decided.wait()  # until the master has loaded its task, or will not
+        if self._farewell is not None:
+            await context.write(pb.FromMaster(finish=self._farewell))
+            self._heard_the_end(hello.name)
+        elif self.master:
+            await self._serve_worker(self.master, await self.roster.enter(hello), context)
 
     async def _hello(self, context: Context) -> pb.Hello:
         try:
@@ -150,6 +186,8 @@ class Service(MasterServicer):
         return first.hello
 
     async def _serve_worker(self, master: Master, worker: ConnectedWorker, context: Context) -> None:
+        if master is not self.master:  # it was closed while this worker waited for its name
+            worker.dismissed.set()
         master.loop.joined(worker)
         sender = Sender(master, worker, context.write)
         sender.farewell = self._farewell

@@ -1,22 +1,15 @@
-"""Who may call: the rule for listening beyond loopback, the port's TLS, and the token on every call."""
+"""The master's port: the rule for listening beyond loopback, and its TLS."""
 
-import hashlib
-import hmac
 import logging
-from collections.abc import Awaitable, Callable
-from typing import Any
 
 import grpc
 
 from ..common.errors import InputError
-from ..common.logs import RateLimitedWarnings
 from ..common.values import is_loopback, join_address, parse_address
 from .credentials import Credentials
-from .options import REFUSED_BY_MASTER
 
 log = logging.getLogger(__name__)
 
-HEALTH_METHOD_PREFIX = "/grpc.health.v1.Health/"
 MIN_SAFE_TOKEN_LENGTH = 16
 
 
@@ -30,9 +23,25 @@ def check_exposure(listen: str, credentials: Credentials, *, insecure: bool) -> 
         if not insecure:
             raise InputError(
                 f"--listen {listen} is beyond loopback, which needs TLS with a token or client certificates. "
-                f"It lacks {lack}. Run `gc-master certs`, or give --insecure on a network that you trust."
+                f"It lacks {lack}. Give --public-name, or --insecure on a network that you trust."
             )
         log.warning("listening beyond loopback without %s: trust everyone who can reach %s", lack, listen)
+    _warn_of_short_token(credentials)
+
+
+def check_beside_invitations(credentials: Credentials) -> None:
+    """For the other security flags of a master with a public name."""
+    if credentials.certificate or credentials.authority:
+        raise InputError(
+            "a run with a public name makes its own certificates. "
+            "Leave out --tls-cert, --tls-key and --tls-client-ca, and their variables."
+        )
+    if credentials.token:
+        log.warning("a shared token is set: whoever has it can join uninvited, and can stop the run")
+    _warn_of_short_token(credentials)
+
+
+def _warn_of_short_token(credentials: Credentials) -> None:
     if credentials.token and len(credentials.token) < MIN_SAFE_TOKEN_LENGTH:
         log.warning("the token is short enough to guess. `gc-master certs` makes a good one")
 
@@ -50,36 +59,3 @@ def open_port(server: grpc.aio.Server, listen: str, credentials: Credentials) ->
         raise InputError(
             f"cannot listen on {listen}: it is in use, or is not this machine's. Choose another --listen."
         ) from None
-
-
-def _digest(value: str | bytes) -> bytes:
-    """Digests are of one length, so comparing them does not reveal the token's."""
-    return hashlib.sha256(value.encode(errors="replace") if isinstance(value, str) else value).digest()
-
-
-class TokenCheck(grpc.aio.ServerInterceptor):
-    """An interceptor that refuses a call without the token, before any message of it is read."""
-
-    def __init__(self, token: str) -> None:
-        self._expected = _digest(f"Bearer {token}")
-        self._refusals = RateLimitedWarnings(log)
-
-    async def intercept_service(
-        self,
-        continuation: Callable[[grpc.HandlerCallDetails], Awaitable[Any]],
-        details: grpc.HandlerCallDetails,
-    ) -> Any:
-        given = dict(details.invocation_metadata or ()).get("authorization", "")
-        if hmac.compare_digest(_digest(given), self._expected) or details.method.startswith(
-            HEALTH_METHOD_PREFIX
-        ):
-            return await continuation(details)
-
-        async def refuse(_: object, context: grpc.aio.ServicerContext[Any, Any]) -> None:
-            fault = "the token is wrong" if given else "there is no token"
-            self._refusals.warn(f"the caller at {context.peer()} refused: {fault}.")
-            advice = "Give the master's own with --token-file or GRADCODE_TOKEN."
-            reason = f"the master refused: {fault}. {advice}"
-            await context.abort(grpc.StatusCode.UNAUTHENTICATED, reason, REFUSED_BY_MASTER)
-
-        return grpc.stream_stream_rpc_method_handler(refuse)

@@ -20,7 +20,10 @@ def missing_tls(address: tuple[str, int]) -> str | None:
     context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
     try:
         with socket.create_connection(address, TIMEOUT) as raw, context.wrap_socket(raw):
-            return "it uses TLS. Give --tls-ca, or --tls if its certificate is from a public authority."
+            return (
+                "it uses TLS. Give --tls-ca, or --tls if its certificate is from a public authority. "
+                "If it has a public name, a worker needs --join, and its owner --run-dir."
+            )
     except OSError:
         return None
 

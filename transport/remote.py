@@ -10,7 +10,8 @@ from grpc import StatusCode
 from ..common.errors import InputError, RunError
 from ..common.values import is_loopback, join_address, parse_address
 from ..proto.gradcode_pb2_grpc import MasterStub
-from .credentials import Credentials
+from .certificates import trust_in
+from .credentials import Credentials, to_pem
 from .diagnosis import failed_tls, missing_tls
 from .options import REFUSED_BY_MASTER, worker_options
 
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from ..proto.gradcode_pb2_grpc import MasterAsyncStub
 
 Answer = TypeVar("Answer")
+Metadata = tuple[tuple[str, str], ...]
 
 REFUSALS = (
     StatusCode.FAILED_PRECONDITION,
@@ -27,6 +29,10 @@ REFUSALS = (
     StatusCode.UNAUTHENTICATED,
 )
 NETWORK_ERRORS = ("Connection refused", "timed out", "errors resolving", "No route", "unreachable")
+NOT_THE_PINNED_MASTER = (
+    "it does not have this run's certificate. Another run is there, or a proxy that ends TLS, "
+    "or this machine's clock is days behind."
+)
 
 
 def _last_words(details: str) -> str:
@@ -45,17 +51,20 @@ class Remote:
         server_name: str | None = None,
         insecure: bool = False,
         use_proxy: bool = False,
+        pinned: bool = False,  # the credentials are a run's own, so no advice on the TLS flags applies
     ) -> None:
         self._host_port = host, port = parse_address(address, "--master")
         self.address = join_address(host, port)
         self._credentials, self._server_name, self._use_proxy = credentials, server_name, use_proxy
         self._tls = bool(tls or credentials.authority or credentials.certificate or server_name)
+        self._pinned = pinned
         self._last_diagnosis: str | None = None
         if credentials.token and not (self._tls or insecure or is_loopback(host)):
             raise InputError(
                 f"without TLS the token would travel to {host} in the clear. Give --tls-ca, or --insecure."
             )
-        self.metadata = (("authorization", f"Bearer {credentials.token}"),) if credentials.token else ()
+        token = credentials.token
+        self.metadata: Metadata = (("authorization", f"Bearer {token}"),) if token else ()
 
     def channel(self) -> grpc.aio.Channel:
         target = f"dns:///{self.address}"
@@ -97,6 +106,8 @@ class Remote:
         diagnosis = None
         if not was_welcomed and not any(words in details for words in NETWORK_ERRORS):
             diagnosis = await asyncio.to_thread(self._diagnose, details)
+        if diagnosis and self._pinned:
+            diagnosis = NOT_THE_PINNED_MASTER
         # Only twice in a row is proof: a master that dies at the wrong moment looks like one that refuses.
         if diagnosis and diagnosis == self._last_diagnosis:
             raise InputError(f"cannot connect to the master at {self.address}: {diagnosis}")
@@ -110,3 +121,15 @@ class Remote:
         if not self._tls:
             return missing_tls(self._host_port)
         return failed_tls(self._host_port, self._server_name or self._host_port[0], self._credentials)
+
+
+def pinned_remote(
+    address: str, authority_key: bytes, token: str, *, via: str | None = None, use_proxy: bool = False
+) -> Remote:
+    """The master with this public address and key. It is called at `via` instead, if that is given."""
+    try:
+        credentials = Credentials(token, authority=to_pem(*trust_in(authority_key)))
+    except ValueError:
+        raise InputError("the invitation holds no valid key. Ask the run's owner for a new one.") from None
+    server_name = parse_address(address, "the public name")[0] if via else None
+    return Remote(via or address, credentials, server_name=server_name, use_proxy=use_proxy, pinned=True)
