@@ -1,6 +1,7 @@
-"""The manifests render, validate, agree with each other, and train when run as local processes."""
+"""The manifests render, agree with each other, suit a real API server, and train as local processes."""
 
 import base64
+import collections
 import re
 import shlex
 import shutil
@@ -11,14 +12,15 @@ import tomllib
 import grpc
 import pytest
 import yaml
-from cluster import BIN, TESTS, Master, free_address
+from cluster import BIN, TESTS, Master, free_address, until
+from control_plane import ControlPlane
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 from made_up import class_folders
 
 DEPLOY = TESTS.parent / "deploy"
 KUBERNETES = DEPLOY / "kubernetes"
 FOLDERS = ["base", *sorted(f"overlays/{path.name}" for path in (KUBERNETES / "overlays").iterdir())]
-CUSTOM = ("PodMonitor", "PrometheusRule")  # the validator has no schema for these
+CUSTOM = ("PodMonitor", "PrometheusRule")  # neither the validator nor the API server has their definitions
 
 
 def render(tool, folder):
@@ -74,6 +76,47 @@ def test_the_components_combine(tool, tmp_path):
         assert (
             "--device=cuda" in pods(render(tool, path.parent))["gc-worker"]["spec"]["containers"][0]["args"]
         )
+
+
+@pytest.mark.slow
+def test_a_real_api_server_makes_every_overlays_pods_at_the_restricted_level(cluster, tool):
+    plane, expected = ControlPlane(cluster, tool), collections.Counter()
+    restricted = {f"pod-security.kubernetes.io/{mode}": "restricted" for mode in ("enforce", "warn")}
+    for folder in FOLDERS:
+        name = folder.removeprefix("overlays/")  # of its namespace, so that all fit in one cluster
+        objects = [o for o in render(tool, folder) if o["kind"] not in CUSTOM]
+        for each in objects:
+            each["metadata"]["namespace"] = name
+            if each["kind"] in ("Deployment", "StatefulSet"):
+                expected[name, each["metadata"]["name"]] = each["spec"].get("replicas", 1)
+        namespace = {
+            "apiVersion": "v1",
+            "kind": "Namespace",
+            "metadata": {"name": name, "labels": restricted},
+        }
+        plane.kubectl("apply", "--validate=strict", "-f-", text=yaml.safe_dump_all([namespace, *objects]))
+
+    def created():
+        assert [e["message"] for e in plane.list("events") if "PodSecurity" in e["message"]] == []
+        found = [pod["metadata"] for pod in plane.list("pods")]
+        return collections.Counter((m["namespace"], m["labels"]["app.kubernetes.io/name"]) for m in found)
+
+    plane.kubectl("-n", "base", "scale", "deployment", "gc-worker", "--replicas=4")
+    expected["base", "gc-worker"] = 4
+    until(lambda: created() == expected, f"the pods {expected}")
+    claims = [claim["metadata"] for claim in plane.list("persistentvolumeclaims")]
+    assert sorted(m["name"] for m in claims if m["namespace"] == "local-data") == [
+        *(f"shards-gc-worker-{number}" for number in range(3)),
+        "work-gc-master-0",
+    ]
+
+    # The control: the same worker, but privileged.
+    pod = {"apiVersion": "v1", "kind": "Pod", **pods(render(tool, "base"))["gc-worker"]}
+    pod["metadata"] = {"name": "privileged", "namespace": "base"}
+    pod["spec"]["containers"][0]["securityContext"] |= {"privileged": True, "allowPrivilegeEscalation": True}
+    refused = plane.attempt("create", "-f-", text=yaml.safe_dump(pod))
+    assert refused.returncode == 1
+    assert 'violates PodSecurity "restricted:latest": privileged' in refused.stderr
 
 
 class Node:
