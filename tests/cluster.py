@@ -13,6 +13,7 @@ import urllib.request
 from pathlib import Path
 
 import grpc
+from forking import Fork, can_fork
 from prometheus_client.parser import text_string_to_metric_families
 
 from gradcode.proto.gradcode_pb2 import StatusRequest
@@ -75,20 +76,27 @@ sys.meta_path.insert(0, Witness)
 
 
 class Process:
-    def __init__(self, command, cwd, env=None):
+    """A program with its output. It is forked where that makes no difference, unless it must be `fresh`."""
+
+    def __init__(self, command, cwd, env=None, *, fresh=False):
         self.command, self.log = [str(word) for word in command], ""
         environment = {**os.environ, "PYTHONPATH": str(TESTS), "OMP_NUM_THREADS": "1"}
+        environment["PYTHONDONTWRITEBYTECODE"] = ""  # or every process would compile gradcode again
         environment |= {"GRADCODE_CACHE_DIR": Path(cwd, ".cache"), **(env or {})}
-        self.popen = subprocess.Popen(
-            self.command,
-            cwd=cwd,
-            env={key: str(value) for key, value in environment.items()},
-            stdin=subprocess.DEVNULL,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.STDOUT,
-            text=True,
-            process_group=0,
-        )
+        environment = {key: str(value) for key, value in environment.items()}
+        if not fresh and can_fork(self.command, env or {}):
+            self.popen = Fork(self.command, cwd, environment)
+        else:
+            self.popen = subprocess.Popen(
+                self.command,
+                cwd=cwd,
+                env=environment,
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.STDOUT,
+                text=True,
+                process_group=0,
+            )
         self.pid = self.popen.pid
         self._changed, self._closed = threading.Condition(), False
         threading.Thread(target=self._read, daemon=True).start()
@@ -129,8 +137,8 @@ class Process:
 
 
 class Master(Process):
-    def __init__(self, command, cwd, env, run_dir):
-        super().__init__(command, cwd, env)
+    def __init__(self, command, cwd, env, run_dir, *, fresh=False):
+        super().__init__(command, cwd, env, fresh=fresh)
         self.run_dir = run_dir
 
     @property
@@ -179,12 +187,12 @@ class Master(Process):
 
 
 class Cluster:
-    def __init__(self, folder, master=(BIN / "gc-master",), worker=(BIN / "gc-worker",)):
-        self.folder, self.processes = folder, []
+    def __init__(self, folder, master=(BIN / "gc-master",), worker=(BIN / "gc-worker",), *, fresh=False):
+        self.folder, self.processes, self.fresh = folder, [], fresh
         self.master_program, self.worker_program = master, worker
 
     def run(self, program, *arguments, env=None, cwd=None):
-        self.processes.append(Process([BIN / program, *arguments], cwd or self.folder, env))
+        self.processes.append(Process([BIN / program, *arguments], cwd or self.folder, env, fresh=self.fresh))
         return self.processes[-1]
 
     def master(self, *settings, task="toys:Regression", listen="127.0.0.1:0", run="run", flags=(), env=None):
@@ -193,7 +201,7 @@ class Cluster:
         # Most tests wait for a round with certain workers, which a busy machine could get sidelined.
         for setting in (f"task.name={task}", "cluster.sideline=false", *settings):
             command += ["--set", setting]
-        self.processes.append(Master(command, self.folder, env, self.folder / run))
+        self.processes.append(Master(command, self.folder, env, self.folder / run, fresh=self.fresh))
         return self.processes[-1]
 
     def worker(self, address, name, *flags, task="toys:Regression", env=None):

@@ -20,6 +20,14 @@ def cluster(tmp_path):
     cluster.close()
 
 
+@pytest.fixture
+def fresh_cluster(tmp_path):
+    """A cluster whose programs start from nothing, as a user's do, and are never forked."""
+    cluster = Cluster(tmp_path, fresh=True)
+    yield cluster
+    cluster.close()
+
+
 @pytest.fixture(scope="session")
 def data():
     """The folder of a public data set; docs/development.md says where they come from."""

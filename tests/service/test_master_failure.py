@@ -154,9 +154,9 @@ def test_a_signal_after_all_is_saved_is_no_failure(cluster):
 @pytest.mark.parametrize(
     "program", ["gc-master serve --listen 127.0.0.1:0", "gc-worker --master 127.0.0.1:1"]
 )
-def test_sigterm_is_obeyed_while_torch_is_being_imported(cluster, program):
+def test_sigterm_is_obeyed_while_torch_is_being_imported(fresh_cluster, program):
     """By a handler of our own: process 1 of a container has no default one."""
-    process = cluster.run(*program.split(), env={"PYTHONPROFILEIMPORTTIME": "1"})
+    process = fresh_cluster.run(*program.split(), env={"PYTHONPROFILEIMPORTTIME": "1"})
     process.says(r" torch\.")
     process.signal(signal.SIGTERM)
     assert process.wait() == (1 if "master serve" in program else 0)

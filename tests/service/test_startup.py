@@ -57,8 +57,8 @@ def test_both_programs_give_up_when_told_to(cluster):
         ("gc-worker --master 127.0.0.1:1 --name a\x1bb", "control characters"),
     ],
 )
-def test_bad_input_gets_one_line_and_exit_code_2(cluster, command, message):
-    process = cluster.run(*command.split(" "))
+def test_bad_input_gets_one_line_and_exit_code_2(fresh_cluster, command, message):
+    process = fresh_cluster.run(*command.split(" "))
     assert process.wait() == 2
     assert message in process.log
     assert process.log.count("\n") == 1

@@ -21,11 +21,13 @@ from gradcode.tasks.digits import Digits
 
 
 @pytest.mark.slow
-def test_the_demo_learns_digits_sooner_than_its_fastest_worker_with_few_bytes(cluster):
-    demo = cluster.run("gc-master", "demo", "--run-dir", "run")
+def test_the_demo_learns_digits_sooner_than_its_fastest_worker_with_few_bytes(fresh_cluster):
+    demo = fresh_cluster.run("gc-master", "demo", "--run-dir", "run")
     assert demo.wait() == 0
-    summary = json.loads((cluster.folder / "run/summary.json").read_text())
-    rounds = [json.loads(line) for line in (cluster.folder / "run/rounds.jsonl").read_text().splitlines()]
+    summary = json.loads((fresh_cluster.folder / "run/summary.json").read_text())
+    rounds = [
+        json.loads(line) for line in (fresh_cluster.folder / "run/rounds.jsonl").read_text().splitlines()
+    ]
     assert [record["round"] for record in rounds] == list(range(1, 301))
     for record in rounds:
         assert sum(worker["share"] for worker in record["workers"]) == pytest.approx(1)
@@ -38,7 +40,7 @@ def test_the_demo_learns_digits_sooner_than_its_fastest_worker_with_few_bytes(cl
 
     task = Digits()
     model = task.model()
-    load_model(model, cluster.folder / "run/model.safetensors")
+    load_model(model, fresh_cluster.folder / "run/model.safetensors")
     with torch.no_grad():
         assert task.evaluate(model)["accuracy"] == summary["metrics"]["accuracy"] >= 0.95
 
@@ -112,8 +114,10 @@ def test_exact_settings_give_single_process_gradient_descent(cluster):
     torch.testing.assert_close(model.state_dict(), expected.state_dict(), atol=1e-5, rtol=0)
 
 
-def test_an_awkward_model_comes_through_the_service_whole(cluster):
-    master, worker = cluster.pair("train.rounds=10", "train.lr=1e-3", "cluster.deadline=60", task="toys:Odd")
+def test_an_awkward_model_comes_through_the_service_whole(fresh_cluster):
+    master, worker = fresh_cluster.pair(
+        "train.rounds=10", "train.lr=1e-3", "cluster.deadline=60", task="toys:Odd"
+    )
     assert (master.wait(), worker.wait()) == (0, 0)
     model = Odd().model()
     load_model(model, master.run_dir / "model.safetensors")
@@ -151,11 +155,11 @@ def test_workers_come_and_go_and_the_metrics_follow(cluster):
 
 
 @pytest.mark.slow
-def test_a_model_beyond_grpcs_message_limit_trains_with_a_proxy_in_the_environment(cluster):
+def test_a_model_beyond_grpcs_message_limit_trains_with_a_proxy_in_the_environment(fresh_cluster):
     settings = ["task.size=3000000", "train.rounds=3", "coding.codec=none", "coding.downlink_bits=32"]
-    master = cluster.master(*settings, "train.max_lag=0", task="toys:Wide")
+    master = fresh_cluster.master(*settings, "train.max_lag=0", task="toys:Wide")
     proxies = dict.fromkeys(["http_proxy", "https_proxy", "grpc_proxy"], f"http://{free_address()}")
-    worker = cluster.worker(master.address, "a", task="toys:Wide", env={**proxies, "no_proxy": ""})
+    worker = fresh_cluster.worker(master.address, "a", task="toys:Wide", env={**proxies, "no_proxy": ""})
     assert (master.wait(), worker.wait()) == (0, 0)
     assert all(min(r["bytes_up"], r["bytes_down"]) > 12e6 and r["loss"] for r in master.rounds())
 
