@@ -1,5 +1,6 @@
 """The string that a worker joins with, the public name in it, and the flags that go with it."""
 
+import doctest
 import os
 import textwrap
 from dataclasses import replace
@@ -9,6 +10,7 @@ from typer.testing import CliRunner
 
 from gradcode.cli.worker import app
 from gradcode.common.errors import InputError
+from gradcode.transport import public_name
 from gradcode.transport.certificates import new_run_authority, public_key_bytes
 from gradcode.transport.invitation import PREFIX, Invitation, read_invitation
 from gradcode.transport.public_name import choose_public_name
@@ -84,3 +86,7 @@ def test_a_workers_children_do_not_inherit_the_invitation(monkeypatch):
     monkeypatch.setenv("GRADCODE_JOIN", STRING)
     assert 'is for the name "eu-1"' in str(CliRunner().invoke(app, ["--name", "eu-2"]).exception)
     assert "GRADCODE_JOIN" not in os.environ
+
+
+def test_examples():
+    assert doctest.testmod(public_name) == (0, 3)
