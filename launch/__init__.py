@@ -5,6 +5,7 @@ Importing this package does not import torch: its child processes must set their
 
 from ..common.errors import InputError, RunError
 from .local import train
+from .on_ray import train_on_ray
 from .result import Result
 
-__all__ = ["InputError", "Result", "RunError", "train"]
+__all__ = ["InputError", "Result", "RunError", "train", "train_on_ray"]

@@ -2,7 +2,9 @@
 
 import contextlib
 import json
+import logging
 import traceback
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Self
@@ -41,3 +43,15 @@ class Failure:
     @classmethod
     def read(cls, path: Path) -> Self:
         return cls(**json.loads(path.read_text()))
+
+
+class LoggedFailures(logging.Handler):
+    """A log handler that passes on each logged exception. A worker goes on after one in `loss`."""
+
+    def __init__(self, worker: str, keep: Callable[[Failure], None]) -> None:
+        super().__init__()
+        self._worker, self._keep = worker, keep
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.exc_info and record.exc_info[1]:
+            self._keep(Failure.of(record.exc_info[1], self._worker, fatal=False))

@@ -16,6 +16,9 @@ class PrivateFolder:
         self.finished_run = path / "run"  # a link to the run folder, once all is saved there
         self.master_failure = path / "failure.json"
         self.workers = path / "workers"  # a failure for each
+        # For a caller that starts the workers itself:
+        self.address = path / "address"  # the master's, once it has rounds for them
+        self.samples = path / "samples.json"  # how many have counted so far, by worker
 
 
 @contextmanager

@@ -9,13 +9,19 @@ from typing import Any
 import numpy as np
 
 from ..common.errors import InputError
+from ..training.config import Config
 from ..training.config_file import SECTIONS, load_config, read_settings
 
 MAX_EMPTY_ROUNDS = 10  # nobody comes to mend a local worker, so waiting long for one is no use
 
 
-def write_config(path: Path, task: str, settings: object, workers: int, run_dir: Path | None) -> None:
-    """The settings go over those of the run that is resumed, if any. Raises InputError."""
+def write_config(
+    path: Path, task: str, settings: object, workers: int | None, run_dir: Path | None
+) -> Config:
+    """The settings go over those of the run that is resumed, if any. Raises InputError.
+
+    `workers` is their number on this machine, or None if they come and go on others.
+    """
     given = _tables(settings)
     named = given.setdefault("task", {}).setdefault("name", task)
     if named != task:
@@ -25,21 +31,24 @@ def write_config(path: Path, task: str, settings: object, workers: int, run_dir:
         if given.get("train", {}).get(key) not in (None, False, "off"):
             tables.get("train", {}).pop(other, None)
 
-    # On shared cores one worker alone is quickest, which must not sideline the others.
-    cluster = {"sideline": False} | tables.get("cluster", {}) | {"min_workers": workers}
-    if "deadline" not in cluster | given.get("cluster", {}):  # under a fixed one, empty rounds are ordinary
-        cluster.setdefault("max_empty_rounds", MAX_EMPTY_ROUNDS)
-    tables["cluster"] = cluster
+    if workers:
+        # On shared cores one worker alone is quickest, which must not sideline the others.
+        cluster = {"sideline": False} | tables.get("cluster", {}) | {"min_workers": workers}
+        if "deadline" not in cluster | given.get("cluster", {}):  # under a fixed one, empty rounds are usual
+            cluster.setdefault("max_empty_rounds", MAX_EMPTY_ROUNDS)
+        tables["cluster"] = cluster
     for name, table in given.items():
         tables[name] = tables.get(name, {}) | table if isinstance(table, dict) else table
 
     path.write_text(json.dumps(tables))
     try:
-        needed = load_config(path).cluster.min_workers
+        config = load_config(path)
     except InputError as error:
         raise InputError(str(error).replace(str(path), "settings", 1)) from None
-    if needed > workers:
+    needed = config.cluster.min_workers
+    if workers and needed > workers:
         raise InputError(f"settings: cluster.min_workers is {needed}, and workers is {workers}.")
+    return config
 
 
 def _saved(run_dir: Path | None) -> dict[str, Any]:

@@ -23,6 +23,14 @@ class LocalWorker:
     batch_seconds: float = 0.0
 
 
+def refuse_local_data(config: Config) -> None:
+    if config.local:
+        raise InputError(
+            'cluster.data is "local", and these workers would hold no shard. Run `gc-master serve`, and a '
+            "`gc-worker --data-root DIR` for each site."
+        )
+
+
 async def serve_with_workers(
     config: Config,
     workers: Sequence[LocalWorker],
@@ -37,11 +45,7 @@ async def serve_with_workers(
     The run stops when fewer than `cluster.min_workers` are alive. With `failures`, the workers leave their
     exceptions in that folder.
     """
-    if config.local:
-        raise InputError(
-            'cluster.data is "local", and these workers would hold no shard. Run `gc-master serve`, and a '
-            "`gc-worker --data-root DIR` for each site."
-        )
+    refuse_local_data(config)
     children: dict[str, Child] = {}
     token = secrets.token_urlsafe(32)  # other users of this machine can reach loopback too
     task = None if is_built_in(config.task.name) else config.task.name
