@@ -5,32 +5,17 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from weakref import WeakKeyDictionary
 
 from ..common.errors import InputError
-from ..common.text import duration
 from ..training.config import ClusterConfig
 from ..training.shards import Shard
 from .participant import Participant, State
 from .records import MAX_WORKERS_LISTED, ShardTotals, Totals
-from .round import Outcome, Round, Step
+from .round import Round, Step
 
 log = logging.getLogger(__name__)
 
 SILENCE = 5.0  # seconds, after which a silent holder is taken to be gone
-# A worker rests after failing in so many rounds in a row, or in several that took so many seconds.
-MAX_FAILURES, MAX_FAILING_SECONDS = 20, 600.0
-FIRST_REST = 10.0  # seconds; it doubles with each further failure
-
-
-@dataclass
-class _Failures:
-    """One worker's latest rounds in a row in which it gave nothing that more patience would have brought."""
-
-    rounds: int = 0
-    seconds: float = 0.0
-    rest: float = 0.0
-    rest_until: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -49,7 +34,6 @@ class Coverage:
 
     def __init__(self, cluster: ClusterConfig, totals: Totals) -> None:
         self.cluster, self.totals = cluster, totals
-        self._failures: WeakKeyDictionary[Participant, _Failures] = WeakKeyDictionary()
 
     def add(self, worker: str, shards: Sequence[Shard], others: Iterable[Shard] = ()) -> None:
         """Note what a worker holds, beside the others here. Raises InputError, having changed nothing."""
@@ -111,11 +95,11 @@ class Coverage:
         ready: dict[str, tuple[str, ...]] = {}
         holders: defaultdict[str, list[str]] = defaultdict(list)
         for worker in workers if known else ():
-            state, rest_until = states[worker.name], self._failures.get(worker, _Failures()).rest_until
+            state = states[worker.name]
             gone_at = worker.link.heard_at + SILENCE if state is State.SILENT else math.inf
-            changes_at = min([changes_at, *(time for time in (rest_until, gone_at) if time > now)])
+            changes_at = min(changes_at, gone_at) if gone_at > now else changes_at
             held = [shard.name for shard in worker.shards]
-            if rest_until <= now < gone_at and (current := known.keys() & held):
+            if state is not State.RESTING and now < gone_at and (current := known.keys() & held):
                 for name in current:
                     holders[name].append(worker.name)
                 if state is State.READY:
@@ -128,32 +112,10 @@ class Coverage:
         blocking = [name for name in known if name not in covered and (waits or name in holders or not ready)]
         return Presence(ready, dict(holders), missing, blocking, changes_at)
 
-    def stepped(
-        self, closed: Round, step: Step, workers: Mapping[str, Participant], seconds: float, now: float
-    ) -> None:
-        if not self.totals.shards or step.loss is None:  # where all fail, the run ends by another rule
+    def stepped(self, closed: Round, step: Step) -> None:
+        if not self.totals.shards or step.loss is None:
             return
         for name, each in self.totals.shards.items():
             each.weight += step.shards.get(name, 0.0)
             each.missing_rounds += closed.plan.due.get(name) == 0
         self._share_out()
-        for name in closed.outcomes.keys() & workers.keys():
-            patient = closed.responses[name].assignment.deadline >= self.cluster.max_deadline
-            if closed.outcomes[name] is Outcome.ON_TIME:
-                self._failures.pop(workers[name], None)
-            elif closed.outcomes[name] is not Outcome.LEFT and (patient or name in closed.failures):
-                self._failed(workers[name], seconds, now)
-
-    def _failed(self, worker: Participant, seconds: float, now: float) -> None:
-        failures = self._failures.setdefault(worker, _Failures())
-        failures.rounds, failures.seconds = failures.rounds + 1, failures.seconds + seconds
-        if failures.rounds >= MAX_FAILURES or (
-            failures.rounds > 1 and failures.seconds >= MAX_FAILING_SECONDS
-        ):
-            failures.rest = max(2 * failures.rest, FIRST_REST, seconds)
-            failures.rest_until = now + failures.rest
-            log.warning(
-                'worker "%s" has given no usable gradient in %d rounds in a row. It counts as absent for %s, '
-                "or until it is restarted",
-                *(worker.name, failures.rounds, duration(failures.rest)),
-            )

@@ -23,6 +23,7 @@ from .downlink import UpdateLog
 from .inbox import Inbox
 from .participant import Participant, State
 from .records import RoundRecord, Totals, Traffic, record_round
+from .rests import Rests
 from .round import Arrival, Outcome, Round, Step
 from .streak import EmptyStreak
 
@@ -70,6 +71,7 @@ class RoundLoop:
         self.traffic = Traffic()  # since the last record; the driver counts the bytes
         self.waiting_for_workers = False
         self.coverage = Coverage(config.cluster, totals)
+        self._rests = Rests(config)
         self._streak = EmptyStreak(config.cluster)
         self._states: dict[str, State] = {}  # when the newest round began
         self._ready: dict[str, Participant] = {}
@@ -118,7 +120,10 @@ class RoundLoop:
         joined, presence = sum(state is not State.JOINING for state in states.values()), self.presence(now)
         too_few = joined < self.needed_workers or State.READY not in states.values()
         self.waiting_for_workers = too_few or bool(presence.blocking)
-        return WaitForWorkers(presence.changes_at) if self.waiting_for_workers else None
+        if not self.waiting_for_workers:
+            return None
+        rests = [worker.rests_until for worker in self.workers.values() if worker.rests_until > now]
+        return WaitForWorkers(min([presence.changes_at, *rests]))
 
     @property
     def needed_workers(self) -> int:
@@ -200,7 +205,7 @@ class RoundLoop:
 
     def states(self, now: float) -> dict[str, State]:
         newest = self.updates.version
-        return {name: worker.link.state(now, self._deadline, newest) for name, worker in self.workers.items()}
+        return {name: worker.state(now, self._deadline, newest) for name, worker in self.workers.items()}
 
     def awaits(self, worker: Participant, key: Key) -> bool:
         """Whether the open round waits for this assignment in lockstep."""
@@ -239,7 +244,8 @@ class RoundLoop:
         others = self._request.other_responses
         record = record_round(closed, step, now - self._began, traffic, idle, others, self.config.train)
         self.totals.add(record)
-        self.coverage.stepped(closed, step, self.workers, record.seconds, now)
+        self.coverage.stepped(closed, step)
+        self._rests.stepped(closed, step, self.workers, record.seconds, now)
         return record
 
     def stalled(self, seconds: float) -> None:

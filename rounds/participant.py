@@ -20,13 +20,14 @@ CLOCK_READINGS = 256  # likewise; older ones are forgotten, since clocks drift a
 
 
 class State(StrEnum):
-    """How far a worker's replica is in step with the master's. Only a ready worker gets work."""
+    """Whether a worker is fit for work, chiefly by how far its replica is in step. Only a ready one is."""
 
     JOINING = "joining"  # building its task, or fetching its first snapshot
     READY = "ready"
     CATCHING_UP = "catching up"
     LINK_TOO_SLOW = "link too slow"
     SILENT = "silent"
+    RESTING = "resting"  # after repeated faults
 
 
 class _Transfer(NamedTuple):
@@ -155,11 +156,15 @@ class Participant:
     next_seed: int = 0  # for its overlapped work
     quiet_since: float = 0.0
     shards: Sequence[Shard] = ()  # of local data
+    rests_until: float = 0.0
 
     @property
     def unanswered_ahead(self) -> int:
         """How many overlapped assignments it has yet to answer."""
         return sum(serial > 0 for _, serial in self.pending)
+
+    def state(self, now: float, deadline: float, newest: int) -> State:
+        return State.RESTING if now < self.rests_until else self.link.state(now, deadline, newest)
 
     def assign(self, assignment: Assignment, now: float, version: int) -> None:
         if not assignment.serial:  # it replaces all other work; only a late answer in lockstep is of interest

@@ -59,6 +59,7 @@ class WorkerRecord(BaseModel):
     samples: int = 0  # that counted in this round
     lag: int = 0  # the most of its uploads that counted
     busy: Time = 0.0  # its device's seconds on those samples
+    set_aside: int = 0  # uploads that were out of line
 
 
 class RoundRecord(Traffic):
@@ -124,6 +125,7 @@ def record_round(
                 samples=sum(each.response.assignment.batch * train.local_steps for each in counted[name]),
                 lag=max((each.lag for each in counted[name]), default=0),
                 busy=round(sum(each.device_seconds for each in counted[name]), 6),
+                set_aside=closed.set_aside[name],
             )
         )
     whole = (
@@ -208,6 +210,7 @@ class WorkerTotals(BaseModel):
 
     rounds: int = 0
     missed: int = 0
+    set_aside: int = 0  # uploads
     p: float = 0.0
     bits: Bits = 0
     share: float = 0.0  # 0 if it had none in the newest round
@@ -227,6 +230,7 @@ class Totals(Traffic):
 
     rounds: int = 0
     steps: int = 0
+    rollbacks: int = 0  # how often the run went back to a checkpoint
     seconds: float = 0.0
     loss: float | None = None  # of the newest step
     deadline: float | None = None
@@ -270,6 +274,7 @@ class Totals(Traffic):
             worker = self.workers[seen.name] = self.workers.pop(seen.name, WorkerTotals())
             worker.rounds += 1
             worker.missed += not seen.on_time
+            worker.set_aside += seen.set_aside
             worker.p, worker.bits, worker.share = seen.p, seen.bits, seen.share
             worker.add_time(record.seconds, seen.busy)
             if seen.samples:

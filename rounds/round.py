@@ -1,6 +1,7 @@
 """One round: whose uploads enter the estimate, and what became of the others."""
 
 import math
+from collections import Counter
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import TYPE_CHECKING, NamedTuple
@@ -19,6 +20,7 @@ class Outcome(StrEnum):
     LATE = "late"
     NON_FINITE = "non_finite"
     INVALID = "invalid"
+    SET_ASIDE = "set_aside"
     ERROR = "error"
     LEFT = "left"
 
@@ -55,6 +57,7 @@ class Round:
     responses: dict[str, Response] = field(default_factory=dict)
     counted: list[Arrival] = field(default_factory=list)  # the uploads that enter the estimate
     failures: dict[str, Failure] = field(default_factory=dict)  # the newest, even if other uploads counted
+    set_aside: Counter[str] = field(default_factory=Counter)  # uploads that were out of line, by worker
 
     def __post_init__(self) -> None:
         self.awaited = {name for name, work in self.plan.assignments.items() if not work.depth}  # in lockstep
@@ -96,6 +99,7 @@ class Round:
     def discard(self, arrival: Arrival, outcome: Outcome, error: str) -> None:
         """An upload that was to count is not usable. The worker's others still count."""
         self.counted.remove(arrival)
+        self.set_aside[arrival.name] += outcome is Outcome.SET_ASIDE
         self.reject(arrival.name, outcome, error)
 
     def close(self) -> None:
@@ -115,3 +119,4 @@ class Step:
     loss: float | None = None  # None: the round made no step
     rate: float | None = None
     shards: dict[str, float] = field(default_factory=dict)  # the weight of each, with local data
+    norm: float = 0.0  # of the parameters after the step

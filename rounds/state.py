@@ -52,6 +52,7 @@ def capture(trainer: Trainer, *, copy: bool) -> TrainerState:
         "optimizer": to_json(state_dicts, "optimizer", tensors, "the optimizer's state"),
         "optimizer_parameters": [each.names for each in states],
         "histories": to_json(histories, "histories", tensors, "the workers' timings"),
+        "upload_sizes": to_json(trainer.outliers.state(), "upload_sizes", tensors, "the uploads' sizes"),
         "down_bits": trainer.downlink.bits,
         "noise": asdict(trainer.noise),
     }
@@ -88,6 +89,7 @@ def restore(trainer: Trainer, state: TrainerState) -> None:
         trainer.variance.energies = tensors["block_energies"].numpy().copy()
     histories = from_json(values["histories"], tensors)
     trainer.scheduler.restore({name: rows.numpy() for name, rows in histories.items()})
+    trainer.outliers.restore(from_json(values.get("upload_sizes", {}), tensors))
     trainer.noise = NoiseEstimate(**values["noise"])
 
 

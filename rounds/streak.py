@@ -81,4 +81,9 @@ class EmptyStreak:
             return "the sum of the uploads is non-finite (lower train.lr), or the task's mean_over() is 0."
         if outcome is Outcome.NON_FINITE:
             return f"the uploads are non-finite ({self._errors[outcome]}). Check the data, or lower train.lr."
+        if outcome is Outcome.SET_ASIDE:
+            return (
+                f"the uploads are set aside ({self._errors[outcome]}). Replace that worker, or if its "
+                "uploads are right, raise cluster.outlier_factor."
+            )
         return f"the workers fail ({self._errors[outcome]})."

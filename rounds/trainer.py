@@ -21,6 +21,7 @@ from .codec_variance import CodecVariance
 from .downlink import Downlink, UpdateLog
 from .master_model import MasterModel
 from .noise import NoiseEstimate, Term
+from .outliers import OutlierCheck
 from .round import Arrival, Outcome, Round, Step
 from .scheduler.scheduler import Scheduler
 from .scheduler.shard_scheduler import ShardScheduler
@@ -71,6 +72,7 @@ class Trainer:
         self.codec.warm()
         self.downlink.codec.warm()
         self.noise = NoiseEstimate()
+        self.outliers = OutlierCheck(config, layout)
         self._shard_decoder: ShardDecoder | None = None
         self.scheduler: Scheduler
         if config.local:
@@ -100,20 +102,31 @@ class Trainer:
                 check_upload(_upload(arrival), arrival.response.assignment.bits, self.codec, self.layout)
             except PayloadError as error:
                 outcome = Outcome.NON_FINITE if isinstance(error, NonFiniteError) else Outcome.INVALID
-                closed.discard(arrival, outcome, str(error))
-                if arrival.response.assignment.serial:
-                    self.scheduler.observe(arrival.name, closed.responses[arrival.name])
+                self._discard(closed, arrival, outcome, str(error))
         closed.counted.sort(key=lambda arrival: arrival.name)  # so that the sums do not depend on the timing
-        step = self._step(closed.plan, closed.counted)
+        # Summing measures each upload. So only a round that has an outlier pays for decoding them twice.
+        terms = self._sum(closed.plan, closed.counted)
+        outliers = self.outliers.judge(
+            closed.plan.round, closed.counted, [term.decoded_energy for term in terms]
+        )
+        for arrival, why in outliers.items():
+            self._discard(closed, arrival, Outcome.SET_ASIDE, why)
+        terms = self._sum(closed.plan, closed.counted) if outliers else terms
+        step = self._step(closed.plan, closed.counted, terms)
         self.scheduler.observe_round(closed, step)
         for arrival in closed.counted:
             arrival.upload = None  # or they would still be held while the next round's arrive
         return step
 
-    def _step(self, plan: RoundPlan, counted: list[Arrival]) -> Step:
+    def _discard(self, closed: Round, arrival: Arrival, outcome: Outcome, why: str) -> None:
+        closed.discard(arrival, outcome, why)
+        if arrival.response.assignment.serial:
+            self.scheduler.observe(arrival.name, closed.responses[arrival.name])
+
+    def _step(self, plan: RoundPlan, counted: list[Arrival], terms: list[Term]) -> Step:
         uploads = [_upload(arrival) for arrival in counted]
         nothing = all(upload.count == 0 for upload in uploads)  # nobody answered, or nothing counted
-        squared, decoded = (math.nan, Decoded({}, [])) if nothing else self._decode(plan, counted)
+        squared, decoded = (math.nan, Decoded({}, [])) if nothing else self._decode(plan, counted, terms)
         if not math.isfinite(norm := math.sqrt(squared)):  # that, or the sum overflowed
             self.model.end_round(plan.round)
             return Step(self.downlink.stand_still())
@@ -129,7 +142,7 @@ class Trainer:
         stepped = self.model.step(plan.round, plan.utility, self.accumulator, decoded.used)
 
         try:
-            if not math.isfinite(energy(self.parameters)):
+            if not math.isfinite(size := energy(self.parameters)):
                 raise NonFiniteError
             packed = layout.buffer_list.pack(buffers | stepped.buffers)
             update = self.downlink.publish(plan.down_bits, packed, scratch=self.accumulator.numpy())
@@ -142,23 +155,32 @@ class Trainer:
             update = replace(update, frozen=layout.frozen_list.pack(stepped.frozen), step_energy=moved)
         weights = _by_counts([weight for weight, _ in weighted], uploads)
         loss = sum(weight * upload.loss for weight, upload in zip(weights, uploads, strict=True))
-        return Step(update, loss, stepped.rate, decoded.shards)
+        return Step(update, loss, stepped.rate, decoded.shards, math.sqrt(size))
 
-    def _decode(self, plan: RoundPlan, counted: list[Arrival]) -> tuple[float, Decoded]:
-        """Leave the estimate in the accumulator. The first result is its squared norm."""
+    def _decode(self, plan: RoundPlan, counted: list[Arrival], terms: list[Term]) -> tuple[float, Decoded]:
+        """Turn the accumulator's sum into the estimate. The first result is its squared norm."""
         if self._shard_decoder:
             self.scheduler.counted |= {arrival.name: plan.round for arrival in counted}
             decoded = self._shard_decoder.decode(plan, counted, self.accumulator)
             return energy(self.accumulator), decoded
-        flags = [unpack_flags(_upload(each).used, len(self.layout.trainable)) for each in counted]
-        return self._sum(plan, counted), Decoded({}, [any(column) for column in zip(*flags, strict=True)])
+        weighted = [(each.name, term) for each, term in zip(counted, terms, strict=True) if term.weight]
+        self.scheduler.counted |= {name: plan.round for name, _ in weighted}
+        squared, uploads = energy(self.accumulator), [_upload(arrival) for arrival in counted]
+        if not self.config.coding.error_feedback:  # or an upload is not its batch's gradient
+            self.noise.update([term for _, term in weighted], squared)
+        if clear_zeros(self.accumulator.numpy(), [upload.zeros for upload in uploads]):
+            squared = energy(self.accumulator)
+        flags = [unpack_flags(upload.used, len(self.layout.trainable)) for upload in uploads]
+        return squared, Decoded({}, [any(column) for column in zip(*flags, strict=True)])
 
-    def _sum(self, plan: RoundPlan, counted: list[Arrival]) -> float:
-        """Leave Σ weight · Q(gradient) in the accumulator, and return its squared norm.
+    def _sum(self, plan: RoundPlan, counted: list[Arrival]) -> list[Term]:
+        """Leave Σ weight · Q(gradient) in the accumulator.
 
         In lockstep the weights are the scheme's, from `planner/schemes.py`: by default share / (1 − p).
         In an overlapped round all weights are share / m, from `scheduler/overlapped.py`.
         """
+        if not counted:
+            return []
         total, terms = self.accumulator.zero_().numpy(), []
         in_lockstep = plan.decoder([each.name for each in counted if not each.response.assignment.serial])
         uploads = [_upload(arrival) for arrival in counted]
@@ -166,15 +188,9 @@ class Trainer:
             each.weight if each.response.assignment.serial else in_lockstep[each.name] for each in counted
         ]
         for arrival, upload, weight in zip(counted, uploads, _by_counts(weights, uploads), strict=True):
-            if weight:
-                self.scheduler.counted[arrival.name] = plan.round
-                decoded = self.codec.accumulate(upload.payload, total, weight)
-                terms.append(Term(weight, arrival.response.assignment.batch, upload.energy, decoded))
-        total_energy = energy(self.accumulator)
-        if not self.config.coding.error_feedback:  # or an upload is not its batch's gradient
-            self.noise.update(terms, total_energy)
-        cleared = clear_zeros(total, [upload.zeros for upload in uploads])
-        return energy(self.accumulator) if cleared else total_energy
+            decoded = self.codec.accumulate(upload.payload, total, weight)
+            terms.append(Term(weight, arrival.response.assignment.batch, upload.energy, decoded))
+        return terms
 
     def snapshot(self) -> Update:
         snapshot = self.downlink.snapshot(self.layout.buffer_list.pack(self.layout.buffers()))

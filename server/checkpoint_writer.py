@@ -26,6 +26,7 @@ class CheckpointWriter:
     def __init__(self, master: Master, folder: RunFolder, rounds: RoundLog) -> None:
         self.master, self.folder, self.checkpoints, self.rounds = master, folder, folder.checkpoints, rounds
         self.saved = master.totals.rounds  # the newest round that is safe on disk
+        self.saved_steps = master.totals.steps  # by that round
         self._thread = SerialThread("checkpoints")
         self._writing: asyncio.Task[None] | None = None
         self._retry_at, self._pause = 0.0, FIRST_RETRY
@@ -52,9 +53,10 @@ class CheckpointWriter:
             limit = max(train.checkpoint_seconds, self._save_seconds / MOST_TIME_SAVING)
             due |= self._unsaved_seconds + record.seconds >= limit
         free = not self._writing or self._writing.done()
-        stepped = record.loss is not None  # a model that no longer gives a gradient may be a broken one
+        # A model that no longer gives a gradient may be a broken one.
+        sound = record.loss is not None and not self.master.blow_up.in_doubt
         due |= self._retry_at > 0  # the last one failed
-        if due and free and stepped and record.round < train.rounds and time.monotonic() >= self._retry_at:
+        if due and free and sound and record.round < train.rounds and time.monotonic() >= self._retry_at:
             self._writing = asyncio.create_task(self._write(await self._capture(copy=True)))
 
     async def settle(self) -> None:
@@ -102,6 +104,7 @@ class CheckpointWriter:
         if self._retry_at:
             log.info("checkpoints are being written again")
         self.saved, self._retry_at, self._pause = state.values["round"], 0.0, FIRST_RETRY
+        self.saved_steps = state.values["totals"]["steps"]
         self.master.metrics.checkpointed(self.saved)
 
     def _failed(self, error: Exception) -> None:

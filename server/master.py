@@ -10,6 +10,7 @@ from ..common.errors import RunError
 from ..common.text import duration
 from ..common.threads import SerialThread, wait_for
 from ..rounds.assignment import PlanRequest
+from ..rounds.blow_up import BlowUpWatch
 from ..rounds.coverage import Presence
 from ..rounds.loop import Finish, RoundLoop, TakeStep, Wait, WaitForWorkers
 from ..rounds.participant import State
@@ -46,6 +47,7 @@ class Master:
         self.snapshots = Snapshots(trainer.snapshot, thread, self.loop.updates)
         self.clock = Clock(self.loop.stalled)
         self.notices = Notices(metrics)
+        self.blow_up = BlowUpWatch()
         self.stopping = False
         self.ended_by: Ending | None = None
 
@@ -105,6 +107,8 @@ class Master:
 
     async def _step(self, closed: Round) -> RoundRecord:
         step = await self.thread.run(self.trainer.finish, closed)
+        if self.config.cluster.outlier_factor:
+            self.blow_up.add(closed.plan.round, self.totals.steps, step)
         more_rounds = closed.plan.round < self.config.train.rounds
         if step.update is None and more_rounds:
             await self.snapshots.renew()  # now, so that it is not on the workers' time

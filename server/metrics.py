@@ -20,7 +20,7 @@ from ..training.config import Config
 
 BUCKET_SECONDS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 25, 50, 100, 300)
 PHASES = ("download", "wait", "compute", "encode", "upload")
-FAILURES = (Outcome.NON_FINITE, Outcome.INVALID, Outcome.ERROR)
+FAILURES = (Outcome.NON_FINITE, Outcome.INVALID, Outcome.SET_ASIDE, Outcome.ERROR)
 
 
 class Metrics:
@@ -42,6 +42,7 @@ class Metrics:
 
         self._rounds = counter("rounds_total", "Rounds that have ended.")
         self._steps = counter("steps_total", "Rounds that made a step.")
+        self.rollbacks = counter("rollbacks_total", "Returns to a checkpoint after the model was lost.")
         self._round = gauge("round", "Rounds that have ended, with those before a restart.")
         self._planned = gauge("planned_rounds", "train.rounds.")
         self._finished = gauge("finished", "1 once the last round has ended, or the run was ended early.")

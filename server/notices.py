@@ -18,7 +18,11 @@ log = logging.getLogger(__name__)
 REPEAT_AFTER = 30.0
 MAX_ERROR_KINDS = 10
 SILENT_FOR = 2.0  # seconds; a shorter silence is ordinary straggling
-FAILURE_WORDS = {Outcome.NON_FINITE: "had a non-finite upload", Outcome.INVALID: "sent an invalid upload"}
+FAILURE_WORDS = {
+    Outcome.NON_FINITE: "had a non-finite upload",
+    Outcome.INVALID: "sent an invalid upload",
+    Outcome.SET_ASIDE: "had an upload set aside",
+}
 
 
 def describe_shard(name: str, shard: ShardTotals) -> str:

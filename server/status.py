@@ -10,6 +10,7 @@ WHY_NOT_READY = {
     State.CATCHING_UP: "it is still fetching updates that it missed",
     State.LINK_TOO_SLOW: "its link cannot keep up with the updates. Lower coding.downlink_bits",
     State.SILENT: "it has sent nothing for a whole deadline",
+    State.RESTING: "it has had repeated faults, and gets no work for a while",
 }
 
 

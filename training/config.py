@@ -79,6 +79,7 @@ class TrainConfig(Section):
     )
     patience: Annotated[Count | None, Off] = Field(default=None, description=f'{COUNT}, or "off"')
     keep_checkpoints: Count = Field(default=3, description=COUNT)
+    max_rollbacks: Whole = Field(default=3, description=WHOLE)
 
     @property
     def rate(self) -> float:
@@ -140,6 +141,9 @@ class ClusterConfig(Section):
     max_variance: Annotated[Positive, Field(ge=1)] = Field(default=2, description="a number, 1 or more")
     sideline: bool = Field(default=True, description="true or false")
     compare_gradients: bool = Field(default=True, description="true or false")
+    outlier_factor: Annotated[Annotated[Positive, Field(ge=10)] | None, Off] = Field(
+        default=300, description='a number, 10 or more, or "off"'
+    )
     latency_model: Annotated[Model, Word] = "shifted_exponential"
     max_empty_rounds: Count = Field(default=100, description=COUNT)
     wait_timeout: Annotated[Seconds | None, Off] = Field(default=None, description=f'"off" or {SECONDS}')
@@ -242,11 +246,12 @@ class Config(Section):
     def for_workers(self) -> str:
         """As JSON, without the keys that only the master reads and that an older worker would refuse."""
         masters: dict[str, Any] = {
-            "train": {"max_lag", "epochs", "keep_best", "patience", "checkpoint_seconds"},
+            "train": {"max_lag", "epochs", "keep_best", "patience", "checkpoint_seconds", "max_rollbacks"},
             "cluster": {
                 "compare_gradients",
                 "missing_shard",
                 "max_missed_rounds",
+                "outlier_factor",
                 *([] if self.local else ["data"]),
             },
             "survey": set() if self.local else True,

@@ -108,6 +108,28 @@ tests:
 
   - interval: 1m
     input_series:
+      - { series: 'gradcode_worker_failures_total{worker="a", outcome="set_aside"}', values: 0x9 3x50 }
+      - { series: 'gradcode_worker_failures_total{worker="a", outcome="error"}', values: 0+5x60 }
+      - { series: 'gradcode_rollbacks_total{job="lost"}', values: 0x9 1x50 }
+      - { series: 'gradcode_rollbacks_total{job="sound"}', values: 0x60 }
+    alert_rule_test:
+      - { alertname: GradcodeUploadsSetAside, eval_time: 8m, exp_alerts: [] }
+      - alertname: GradcodeUploadsSetAside
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: { severity: warning, worker: a, outcome: set_aside }
+            exp_annotations:
+              summary: A worker's uploads are far larger than the others' and its own before. Check its hardware.
+      - { alertname: GradcodeRollback, eval_time: 8m, exp_alerts: [] }
+      - alertname: GradcodeRollback
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: { severity: warning, job: lost }
+            exp_annotations:
+              summary: The model was lost, and the run went back to a checkpoint.
+
+  - interval: 1m
+    input_series:
       - { series: 'gradcode_round{job="full"}', values: 0+50x60 }
       - { series: 'gradcode_checkpoint_round{job="full"}', values: 0x60 }
       - { series: 'gradcode_checkpoint_interval_rounds{job="full"}', values: 100x60 }

@@ -3,12 +3,10 @@
 import pytest
 
 from gradcode.common.errors import InputError
-from gradcode.rounds.assignment import Assignment, Response, RoundPlan
-from gradcode.rounds.coverage import FIRST_REST, MAX_FAILURES, SILENCE, Coverage
+from gradcode.rounds.coverage import SILENCE, Coverage
 from gradcode.rounds.goal import Goal
 from gradcode.rounds.participant import Participant, State
 from gradcode.rounds.records import Evaluation, Totals
-from gradcode.rounds.round import Failure, Outcome, Round, Step
 from gradcode.training.config import ClusterConfig
 from gradcode.training.shards import Shard
 
@@ -99,6 +97,7 @@ def test_two_folders_that_swap_their_content_stay_two_shards(caplog):
         ("continue", State.SILENT, SILENCE / 2, [], [Y]),
         ("continue", State.SILENT, SILENCE, [Y], []),
         ("wait", State.SILENT, SILENCE, [Y], [Y]),
+        ("continue", State.RESTING, 0, [Y], []),
     ],
 )
 def test_a_round_waits_for_a_holder_that_is_behind_and_by_choice_for_one_that_is_gone(
@@ -108,25 +107,3 @@ def test_a_round_waits_for_a_holder_that_is_behind_and_by_choice_for_one_that_is
     states = {"a": State.READY} | ({"b": state} if state else {})
     presence = coverage.presence([workers[name] for name in states], states, now)
     assert (presence.missing, presence.blocking) == (missing, blocking)
-
-
-def test_a_holder_that_keeps_failing_counts_as_absent_for_longer_and_longer():
-    coverage, workers = two_sites()
-    states = dict.fromkeys(workers, State.READY)
-
-    def play(outcome, now):
-        closed = Round(RoundPlan(1, 1.0, {}, {}, 0, 0, dict), {"a": Outcome.ON_TIME, "b": outcome})
-        work = Assignment(1, (), (), 2, 3, 0, 0, 0, share=0.5, p=0, deadline=1.0)
-        closed.responses = dict.fromkeys(workers, Response(work, 1.0))
-        closed.failures = {"b": Failure(outcome, "")} if outcome is Outcome.ERROR else {}
-        coverage.stepped(closed, Step(None, loss=1.0), workers, 0.1, now)
-        return coverage.presence(workers.values(), states, now)
-
-    assert not any(play(Outcome.LATE, 0).missing for _ in range(2 * MAX_FAILURES))
-    assert not any(play(Outcome.ERROR, 0).missing for _ in range(MAX_FAILURES - 1))
-    resting = play(Outcome.ERROR, 0)
-    assert (resting.missing, list(resting.ready), resting.changes_at) == ([Y], ["a"], FIRST_REST)
-    assert not coverage.presence(workers.values(), states, FIRST_REST).missing
-    assert play(Outcome.ERROR, FIRST_REST).changes_at == 3 * FIRST_REST
-    play(Outcome.ON_TIME, 3 * FIRST_REST)
-    assert not play(Outcome.ERROR, 3 * FIRST_REST).missing

@@ -66,6 +66,18 @@ spec:
           annotations:
             summary: A worker's loss or gradient is not finite.
 
+        - alert: GradcodeUploadsSetAside
+          expr: increase(gradcode_worker_failures_total{outcome="set_aside"}[10m]) > 0
+          labels: { severity: warning }
+          annotations:
+            summary: A worker's uploads are far larger than the others' and its own before. Check its hardware.
+
+        - alert: GradcodeRollback
+          expr: increase(gradcode_rollbacks_total[30m]) > 0
+          labels: { severity: warning }
+          annotations:
+            summary: The model was lost, and the run went back to a checkpoint.
+
         - alert: GradcodeStaleCheckpoint
           expr: gradcode_round - gradcode_checkpoint_round > gradcode_checkpoint_interval_rounds and changes(gradcode_checkpoint_round[15m]) == 0
           for: 15m
