@@ -19,9 +19,10 @@ TESTS = BENCH.parent / "tests"
 sys.path.append(str(TESTS))
 
 from cluster import BIN, free_address  # noqa: E402
+from proxies import Nginx  # noqa: E402
 from relay import Relay  # noqa: E402
 
-__all__ = ["BIN", "Relay", "Run", "memory"]
+__all__ = ["BIN", "Nginx", "Relay", "Run", "memory"]
 
 
 def memory(process: subprocess.Popen[bytes], field: str) -> float:
@@ -68,10 +69,13 @@ class Run:
         self._processes.append(process)
         return process
 
-    def master(self, *settings: str, config: Path | None = None) -> subprocess.Popen[bytes]:
+    def master(
+        self, *settings: str, config: Path | None = None, env: dict[str, str] | None = None
+    ) -> subprocess.Popen[bytes]:
         flags = [word for setting in settings for word in ("--set", setting)]
         places = ["--listen", self.address, "--run-dir", str(self.folder / "run")]
-        return self._start("master", "gc-master", "serve", *[str(config)] * bool(config), *places, *flags)
+        arguments = [*[str(config)] * bool(config), *places, *flags]
+        return self._start("master", "gc-master", "serve", *arguments, env=env)
 
     def worker(
         self, name: str, *flags: str, address: str | None = None, env: dict[str, str] | None = None
