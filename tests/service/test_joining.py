@@ -1,4 +1,4 @@
-"""A secure run between two network namespaces, from `serve`, `invite` and `--join` to its end."""
+"""Secure runs with real processes, from `serve`, `invite` and `--join` to their end."""
 
 import json
 import os
@@ -10,9 +10,10 @@ import subprocess
 import sys
 
 import pytest
-from cluster import BIN, FOR_EVER, Master, Process
+from cluster import BIN, FOR_EVER, Master, Process, free_address
 from conftest import _lacking
 
+from gradcode.server.access_folder import AccessFolder
 from gradcode.transport.invitation import read_invitation
 
 pytestmark = pytest.mark.slow
@@ -127,3 +128,29 @@ def test_three_commands_start_a_secure_run_that_only_its_owner_controls(cluster,
         )
     assert files[private / "owner.token"].strip() not in outside
     assert files[private / "ca.key"].splitlines()[2] not in outside
+
+
+def test_credentials_hold_when_the_master_goes_back_to_a_checkpoint(cluster):
+    task, glitch, address = "glitches:GlitchyRegression", cluster.folder / "glitch", free_address()
+    settings = FOR_EVER, "train.lr=0.001", "train.checkpoint_every=25"
+    master = cluster.master(*settings, task=task, listen=address, flags=["--public-name", address])
+    master.says("listening on")
+    folder = AccessFolder(master.run_dir)
+    invited, revoked = (folder.invite(name).encode() for name in "ab")
+    folder.revoke("b")
+    flags = "--task", task, "--delay", "0.01,0"
+    worker = cluster.run("gc-worker", "--join", invited, *flags, env={"GLITCH_FILE": glitch})
+
+    master.next_round(lambda record: record["round"] > 30)
+    (cluster.folder / "next").write_text("once")
+    (cluster.folder / "next").rename(glitch)
+    master.says("Going back to round")
+    master.says('worker "a" joined', times=2)
+    master.next_with("a")
+
+    folder.revoke("a")
+    for refused in (worker, cluster.run("gc-worker", "--join", revoked, *flags)):
+        assert refused.wait() == 2
+        assert "its invitation has been revoked" in refused.log.splitlines()[-1]
+    assert cluster.run("gc-master", "stop", "--run-dir", "run").wait() == master.wait() == 0
+    assert master.summary()["rollbacks"] == 1
