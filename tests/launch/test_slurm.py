@@ -100,16 +100,16 @@ def test_a_job_outlives_a_worker_and_resumes_after_its_warning_and_after_preempt
         tables = f'[task]\nname = "toys:Regression"\n[train]\nrounds = {rounds}\n[cluster]\nsideline = false'
         (tmp_path / "run.toml").write_text(tables)
 
-    def rounds():
+    def rounds(start=0):
         path = run_dir / "rounds.jsonl"
-        return [json.loads(line) for line in path.read_text().split("\n")[:-1]] if path.exists() else []
+        return [json.loads(line) for line in path.read_text().split("\n")[start:-1]] if path.exists() else []
 
     def next_round_with(workers):
         start = len(rounds())
 
         def found():
             assert slurm.show(job)["JobState"] in ("PENDING", "RUNNING")
-            return next((record for record in rounds()[start:] if len(record["workers"]) == workers), None)
+            return next((record for record in rounds(start) if len(record["workers"]) == workers), None)
 
         return until(found, "a round")
 
