@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
+RECEIPT_EVERY = 5.0  # seconds
+
 Call = grpc.aio.StreamStreamCall[pb.FromWorker, pb.FromMaster]
 
 
@@ -46,6 +48,7 @@ class Connection:
         self._outbox: asyncio.Queue[pb.FromWorker] = asyncio.Queue()
         self._window, self._window_moved = Window(), asyncio.Event()
         self._received = 0
+        self._awaiting_master = False
         self._incoming: tuple[pb.Update.Header, Assembler] | None = None
         self._in_step = True
         self._queue: WorkQueue[pb.Assignment] = WorkQueue()
@@ -58,6 +61,7 @@ class Connection:
         try:
             async with self._tasks:
                 self._tasks.create_task(self._write())
+                self._tasks.create_task(self._repeat_receipt())
                 raise _Ended(await self._read())
         except ExceptionGroup as group:
             cause = group.exceptions[0]
@@ -76,8 +80,21 @@ class Connection:
         except (grpc.RpcError, grpc.aio.BaseError, asyncio.InvalidStateError):
             return  # the reading side finds out why
 
+    async def _repeat_receipt(self) -> None:
+        """Traefik tells us that it has lost the master only when we next send something."""
+        while True:
+            await asyncio.sleep(RECEIPT_EVERY)
+            if self._awaiting_master:  # a worker that is stuck in an update must look silent
+                self._send(pb.FromWorker())
+
+    async def _next_message(self) -> pb.FromMaster | None:
+        self._awaiting_master = True
+        message = await self._call.read()
+        self._awaiting_master = False
+        return message if isinstance(message, pb.FromMaster) else None
+
     async def _read(self) -> pb.Finish | None:
-        while isinstance(message := await self._call.read(), pb.FromMaster):
+        while (message := await self._next_message()) is not None:
             body = message.WhichOneof("body")
             self._window.received(message.received, time.monotonic(), prompt=body is None)
             self._window_moved.set()

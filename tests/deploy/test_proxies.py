@@ -46,7 +46,7 @@ def test_proxies_that_end_tls_carry_long_streams_and_may_be_restarted(cluster, t
         master.next_with(*proxies)
 
 
-@pytest.mark.parametrize("kind", [Nginx])
+@pytest.mark.parametrize("kind", [Nginx, Traefik])
 def test_a_worker_behind_a_proxy_outlives_its_master_until_one_refuses_it(cluster, tool, certs, kind):
     address = free_address()
     with kind(tool(kind.__name__.lower()), cluster.folder, address, certs) as proxy:
