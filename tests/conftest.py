@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import subprocess
@@ -7,6 +8,17 @@ import pytest
 from cluster import BIN, TESTS, Cluster
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # tests run side by side, and beside their own processes
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """The libraries that the tests import stay for good. Each search of them for garbage takes 0.5 s."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _lacking(reason):

@@ -3,6 +3,7 @@
 import json
 import os
 import runpy
+import shutil
 
 import pytest
 import torch
@@ -11,17 +12,17 @@ from cluster import TESTS, free_address
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
 
 EXAMPLES = TESTS.parent / "examples"
-PATH = {"PYTHONPATH": EXAMPLES}
 
 
 def train_and_export(cluster, task, *settings):
+    shutil.copy(EXAMPLES / f"{task.partition(':')[0]}.py", cluster.folder)
     address = free_address()
-    master = cluster.master("cluster.min_workers=2", *settings, task=task, listen=address, env=PATH)
-    workers = [cluster.worker(address, name, task=task, env=PATH) for name in "ab"]
+    master = cluster.master("cluster.min_workers=2", *settings, task=task, listen=address)
+    workers = [cluster.worker(address, name, task=task) for name in "ab"]
     master.says("listening on")
     assert [process.popen.wait() for process in (master, *workers)] == [0, 0, 0]
     assert {worker["name"] for record in master.rounds() for worker in record["workers"]} == {"a", "b"}
-    assert cluster.run("gc-master", "export", "run", "--out", "model", env=PATH).wait() == 0
+    assert cluster.run("gc-master", "export", "run", "--out", "model").wait() == 0
     return master
 
 
