@@ -155,6 +155,6 @@ class Sites:
                 current.answer(name, Response(work, took, True, Phases()), self.workers[name].compute(work))
         current.close()
         step = self.trainer.finish(current)
-        self.loop.coverage.stepped(current, step, self.participants, 0.0, 0.0)
+        self.loop.coverage.stepped(current, step)
         self.send(step.update or self.trainer.snapshot())
         return step
