@@ -41,20 +41,8 @@ def sweep(out, *settings, seeds=2, tune=False):
 
 @pytest.mark.slow
 def test_an_interrupted_sweep_leaves_no_process_and_goes_on(cluster):
-    command = (
-        "simulate",
-        "--schemes",
-        "ideal, SGC",
-        "--workers",
-        "4",
-        "--tau",
-        "1.5",
-        "--seeds",
-        "6",
-        *TOY,
-        "--out",
-        "out",
-    )
+    command = ("simulate", "--schemes", "ideal, SGC", "--workers", "4", "--tau", "1.5", "--seeds", "6")
+    command += (*TOY, "--set", "train.rounds=120", "--out", "out")
     runs = cluster.folder / "out/runs"
     for stop, code in ((signal.SIGKILL, -9), (signal.SIGINT, 1)):
         before, first = set(runs.glob("*.json")), cluster.run("gc-master", *command, "--jobs", "1")
@@ -72,7 +60,7 @@ def test_an_interrupted_sweep_leaves_no_process_and_goes_on(cluster):
     schemes = json.loads((cluster.folder / "out/results.json").read_text())["schemes"]
     assert list(schemes) == ["ideal", "sgc"]
     assert all(len(set(each["final_loss"])) == 6 and max(each["final_loss"]) < 1 for each in schemes.values())
-    assert schemes["ideal"]["bits_sent"] == 300 * 4 * 8 * (24 + 4 * 49)
+    assert schemes["ideal"]["bits_sent"] == 120 * 4 * 8 * (24 + 4 * 49)
     assert cluster.run("gc-master", "report", "out").wait() == 0
 
 
