@@ -36,6 +36,7 @@ def merged(model: nn.Module) -> nn.Module:
     """A float32 copy of a peft model's base, with the adapters folded in."""
     adapted: Any = copy.deepcopy(model).float()
     base: nn.Module = adapted.merge_and_unload()
+    vars(base).pop("peft_config", None)  # peft 0.18 leaves it, and the model would pass for one with adapters
     return base
 
 

@@ -23,7 +23,10 @@ def read_weights(path: Path) -> Tensors:
     """safetensors, or what torch.save wrote, as far as that is only tensors and plain values."""
     try:
         with path.open("rb") as file:
-            is_safetensors = file.read(9)[8:] == b"{"
+            start = file.read(9)
+        if not start:
+            raise EOFError("the file is empty")
+        is_safetensors = start[8:] == b"{"
         found = load_file(path) if is_safetensors else torch.load(path, map_location="cpu", weights_only=True)
     except pickle.UnpicklingError:
         raise InputError(

@@ -152,11 +152,11 @@ class Optimizer:
     @contextmanager
     def _scaled(self, factor: float, multiplier: float) -> Iterator[None]:
         """Feeding Adam's second moment g / multiplier equals multiplying its rate and ε by the multiplier."""
-        groups = [group for part in self.parts for group in part.param_groups]
+        groups = [(part, group) for part in self.parts for group in part.param_groups]
         scaled = []
-        for group in groups:
+        for part, group in groups:
             factors = {"lr": factor * multiplier, "eps": multiplier}
-            if group.get("decoupled_weight_decay"):
+            if isinstance(part, torch.optim.AdamW) or group.get("decoupled_weight_decay"):
                 factors["weight_decay"] = 1 / multiplier
             scaled += [(group, key, group[key], group[key] * by) for key, by in factors.items() if by != 1]
         for group, key, _, value in scaled:

@@ -18,13 +18,14 @@ def copy_model(model: nn.Module, shared: Iterable[object] = ()) -> Any:
 
     Unlike `copy.deepcopy`, it keeps gradient hooks, and its lambdas refer to the copy, not to the original.
     """
-    values = list(_attributes(model))
+    values = [value for holder in _holders(model) for value in holder.values()]
     memo: dict[int, Any] = {id(value): value for value in [*shared, *filter(_is_data, values)]}
     memo |= {id(parameter): _copy_parameter(parameter) for parameter in model.parameters()}
     computed = [value for value in values if isinstance(value, torch.Tensor) and not value.is_leaf]
     memo |= {id(tensor): tensor.detach().clone() for tensor in computed}  # as `weight_norm` leaves them
     parts = {id(part) for part in [*model.modules(), *model.parameters(), *model.buffers()]}
     cells: list[CellType] = []
+    twins: dict[int, FunctionType] = {}
     for value in values:
         if isinstance(value, FunctionType) and any(id(_content(c)) in parts for c in value.__closure__ or ()):
             closure = [
@@ -32,20 +33,22 @@ def copy_model(model: nn.Module, shared: Iterable[object] = ()) -> Any:
             ]
             cells += [cell for cell in closure if id(_content(cell)) in parts]
             twin = FunctionType(value.__code__, value.__globals__, None, value.__defaults__, tuple(closure))
-            twin.__kwdefaults__, memo[id(value)] = value.__kwdefaults__, twin
+            twin.__kwdefaults__, twins[id(value)] = value.__kwdefaults__, twin
+    memo |= twins
     result = copy.deepcopy(model, memo)
+    for holder in _holders(result):  # from Python 3.14, deepcopy does not look a function up in its memo
+        for key in [key for key, value in holder.items() if id(value) in twins]:
+            holder[key] = twins[id(holder[key])]
     for cell in cells:
         cell.cell_contents = memo[id(cell.cell_contents)]
     return result
 
 
-def _attributes(model: nn.Module) -> Iterator[object]:
-    """Of every module, with the items of its dictionaries, which is where hooks are."""
+def _holders(model: nn.Module) -> Iterator[dict[Any, Any]]:
+    """Every module's attributes, and the dictionaries among them, which is where hooks are."""
     for module in model.modules():
-        for value in vars(module).values():
-            yield value
-            if isinstance(value, dict):
-                yield from value.values()
+        yield vars(module)
+        yield from [value for value in vars(module).values() if isinstance(value, dict)]
 
 
 def _is_data(value: object) -> bool:

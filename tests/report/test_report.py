@@ -19,7 +19,8 @@ from gradcode.report.history import BITS, LATE, ROUNDS, history_of
 from gradcode.report.styles import SCHEME_STYLES, line_styles
 from gradcode.rounds.records import RoundRecord
 
-pytestmark = pytest.mark.filterwarnings("error")
+# An older matplotlib calls pyparsing by names that are deprecated.
+pytestmark = pytest.mark.filterwarnings("error", "ignore::DeprecationWarning:matplotlib")
 FORMAT_1 = Path(__file__).parents[1] / "server" / "format-1"
 
 

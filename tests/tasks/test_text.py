@@ -74,7 +74,9 @@ def test_a_file_that_is_no_use_is_named(tmp_path, content, message):
 def test_the_largest_size_is_the_124_million_configuration(tmp_path):
     (tmp_path / "poem.txt").write_text(TEXT)
     with torch.device("meta"):
-        assert sum(p.numel() for p in load(tmp_path, model="gpt2").model().parameters()) == 124_439_808
+        model = load(tmp_path, model="gpt2").model()
+    model.tie_weights()  # which early releases of transformers 5 leave out on this device
+    assert sum(p.numel() for p in model.parameters()) == 124_439_808
 
 
 @pytest.mark.parametrize("files", ["tokenizer.json", "vocab.json"])
