@@ -35,7 +35,7 @@ when_told("never")
 """
 PROGRAM = """
 import json, os, pathlib, time
-import ray
+import ray, torch
 from toys import Regression
 from gradcode.launch import InputError, train_on_ray
 
@@ -72,6 +72,7 @@ except KeyboardInterrupt as interruption:
     print("interrupted:", *interruption.__notes__, flush=True)
 done = len(pathlib.Path("run/rounds.jsonl").read_text().splitlines())
 result = train_on_ray(Mine, {"new": 1}, {"train.rounds": done + 5}, run_dir="run", max_workers=1)
+torch.manual_seed(0)
 before, after = (Mine().evaluate(model)["loss"].item() for model in (Mine().model(), result.model))
 print("result:", json.dumps([before, after, result.metrics["loss"]]), flush=True)
 train_on_ray(Mine, {"new": 2}, settings, run_dir="run")
@@ -148,6 +149,7 @@ def test_a_run_outlives_a_crash_and_a_lost_node_and_uses_a_new_one(own, machine,
     assert {len(record["workers"]) for record in rounds(stopped_after)} == {1}
     assert caller.log.count("gets no more workers") == 2
 
+    caller.says("resuming after round", times=2)  # until then, the worker may be the last call's
     until(lambda: any("GradcodeWorker" in str(each) for each in leftovers()), "a worker")
     machine.signal(caller)
     until(lambda: not leftovers(), "the caller's processes and files to go")
