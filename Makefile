@@ -25,7 +25,7 @@ check: install  ## Style, types, import layers and stale stubs
 install: .venv/.dev
 
 .venv/.dev: .venv/.demo
-	$(BIN)/pip install --quiet --editable '.[dev,report,text,images,lightning,ray,tensorboard]'
+	$(BIN)/pip install --quiet --editable '.[dev,report,text,images,lightning,tensorboard]'
 	touch $@
 
 .venv/.demo: pyproject.toml

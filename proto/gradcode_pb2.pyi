@@ -465,6 +465,7 @@ class Assignment(_message.Message):
     NEXT_SEED_FIELD_NUMBER: _builtins.int
     COUNTED_FIELD_NUMBER: _builtins.int
     SERIAL_FIELD_NUMBER: _builtins.int
+    START_AFRESH_FIELD_NUMBER: _builtins.int
     round: _builtins.int
     batch: _builtins.int
     bits: _builtins.float
@@ -479,6 +480,8 @@ class Assignment(_message.Message):
     """Above 0 for overlapped work: it queues behind other such work, is computed ahead of the updates, and may count
     in a later round. Any other assignment replaces all that the worker holds.
     """
+    start_afresh: _builtins.bool
+    """The worker's newest upload was set aside, so what it carries between rounds may be rubbish too, and must go."""
     @_builtins.property
     def partitions(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """with local data, places in the worker's own list of shards"""
@@ -498,10 +501,11 @@ class Assignment(_message.Message):
         next_seed: _builtins.int = ...,
         counted: _builtins.int = ...,
         serial: _builtins.int = ...,
+        start_afresh: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["batch", b"batch", "bits", b"bits", "counted", b"counted", "next_seed", b"next_seed", "partitions", b"partitions", "round", b"round", "seed", b"seed", "serial", b"serial", "trial", b"trial", "weights", b"weights"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["batch", b"batch", "bits", b"bits", "counted", b"counted", "next_seed", b"next_seed", "partitions", b"partitions", "round", b"round", "seed", b"seed", "serial", b"serial", "start_afresh", b"start_afresh", "trial", b"trial", "weights", b"weights"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

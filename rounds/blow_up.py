@@ -1,6 +1,7 @@
 """Notice a step that has ruined the model although every number is still finite."""
 
 from collections import deque
+from collections.abc import Iterable, Sequence
 from itertools import islice
 
 from ..common.errors import ModelLost
@@ -35,3 +36,10 @@ class BlowUpWatch:
                 "Lower train.lr, or set train.clip."
             )
         self.in_doubt = step.norm > NORM_LEAP * norm > 0
+
+    def state(self) -> list[list[float]]:
+        """For a checkpoint, since a fault that has struck once is most likely to strike again after it."""
+        return [list(step) for step in self._steps]
+
+    def restore(self, state: Iterable[Sequence[float]]) -> None:
+        self._steps.extend((norm, loss) for norm, loss in state)

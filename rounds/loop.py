@@ -72,7 +72,7 @@ class RoundLoop:
         self.waiting_for_workers = False
         self.coverage = Coverage(config.cluster, totals)
         self._rests = Rests(config)
-        self._streak = EmptyStreak(config.cluster)
+        self.streak = EmptyStreak(config.cluster)
         self._states: dict[str, State] = {}  # when the newest round began
         self._ready: dict[str, Participant] = {}
         self._request = PlanRequest({})
@@ -111,7 +111,7 @@ class RoundLoop:
         if now < self._paused_until:
             return Wait(self._paused_until)
         if self.updates.version >= self.config.train.rounds:
-            self._streak.check_end(self.totals.steps)
+            self.streak.check_end(self.totals.steps)
             return Finish()
         return self.lacks_workers(now) or self._begin_round(now)
 
@@ -156,9 +156,9 @@ class RoundLoop:
     def _judge_last_round(self, now: float) -> None:
         if self._unjudged:
             (closed, step), self._unjudged = self._unjudged, None
-            double = self._streak.add(closed, stepped=step.loss is not None)
+            double = self.streak.add(closed, stepped=step.loss is not None)
             self._too_short = closed.plan if double else None
-            self._paused_until = now + PAUSE_AFTER_FAILURE if self._streak.failing else 0.0
+            self._paused_until = now + PAUSE_AFTER_FAILURE if self.streak.failing else 0.0
 
     def _begin_round(self, now: float) -> PlanRequest:
         self._began, self._states = now, self.states(now)

@@ -6,7 +6,7 @@ This guards against faults. A worker that means harm can stay under the limits, 
 
 import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -57,7 +57,8 @@ class _Past:
 
     def add(self, sizes: FloatArray) -> None:
         self.recent = np.vstack([self.recent[1:], sizes])
-        self.peak = np.maximum(self.peak, _median(self.recent))
+        enough = (self.recent > 0).sum(axis=0) > RECENT_UPLOADS // 2  # or a single fault would stay for good
+        self.peak = np.maximum(self.peak, enough * _median(self.recent))
 
 
 class OutlierCheck:
@@ -65,14 +66,18 @@ class OutlierCheck:
 
     def __init__(self, config: Config, layout: Layout) -> None:
         self.factor, self.local, self.layout = config.cluster.outlier_factor, config.local, layout
+        self.out_of_line: set[str] = set()  # the workers whose newest upload was set aside
         self._pasts: dict[str, _Past] = {}
         self._in_a_row = Counter[str]()  # uploads set aside, since the last that counted
         self._width = 1 + len(layout.buffer_list.names)
 
     def judge(
-        self, number: int, arrivals: Sequence[Arrival], energies: Sequence[float]
+        self, number: int, arrivals: Sequence[Arrival], energies: Sequence[float], working: Collection[str]
     ) -> dict[Arrival, str]:
-        """From each decoded gradient's squared norm, to the uploads that must not count, and why."""
+        """From each decoded gradient's squared norm, to the uploads that must not count, and why.
+
+        `working` names those with a share of the round, whether they have answered or not.
+        """
         if not self.factor:
             return {}
         sizes = {each: self._sizes(each, energy) for each, energy in zip(arrivals, energies, strict=True)}
@@ -83,14 +88,16 @@ class OutlierCheck:
         # The others matter only to an upload that its own past does not explain.
         limits = {each: self.factor * self._pasts[each.name].usual for each in arrivals}
         if doubtful := [each for each in arrivals if (sizes[each] > limits[each]).any()]:
-            limits |= self._limits(doubtful, self.factor)
+            limits |= self._limits(doubtful, self.factor, {*working, *(each.name for each in arrivals)})
         verdicts = {}
         for arrival, size in sizes.items():
             parts = size / np.where(limits[arrival] > 0, limits[arrival], math.inf)
             if parts.max() > 1:
                 verdicts[arrival] = self._describe(int(parts.argmax()), self.factor * parts.max())
                 self._pasts[arrival.name].set_aside += 1
+                self.out_of_line.add(arrival.name)
             else:
+                self.out_of_line.discard(arrival.name)
                 self._pasts[arrival.name].add(size)
         self._in_a_row.update(arrival.name for arrival in verdicts)
         if len(verdicts) < len(arrivals):
@@ -126,19 +133,29 @@ class OutlierCheck:
         if believed:
             self._pasts = believed
 
-    def _limits(self, arrivals: Sequence[Arrival], factor: float) -> dict[Arrival, FloatArray]:
-        """The median over the workers includes the one in doubt, so a lone worker is never out of line."""
-        pasts = list(self._pasts.values())
-        heard = [past for past in pasts if past.round >= pasts[-2:][0].round - RECENT_ROUNDS]
-        others = _median(np.array([np.maximum(past.newest, past.usual) for past in heard]))
-        # Sites may differ in all their data, and a run's first uploads are too few to tell what is usual.
-        comparable = np.any([past.peak > 0 for past in heard], axis=0) & (not self.local)
+    def _limits(
+        self, arrivals: Sequence[Arrival], factor: float, working: set[str]
+    ) -> dict[Arrival, FloatArray]:
+        """The median over the workers includes the one in doubt, so a lone worker is never out of line.
+
+        One that has left is judged by what counted, or a faulty machine would gain a vote with each new name.
+        """
+        since = [past.round for past in self._pasts.values()][-2:][0] - RECENT_ROUNDS
+        heard = {name: past for name, past in self._pasts.items() if past.round >= since}
+        votes = [
+            np.maximum(past.newest if name in working else past.recent[-1], past.usual)
+            for name, past in heard.items()
+        ]
+        others = _median(np.array(votes))
+        # A run's first uploads are too few to tell what is usual.
+        lenience = np.where(np.any([past.usual > 0 for past in heard.values()], axis=0), 1, LENIENCE)
         held = np.array([0.0, *map(_largest, self.layout.buffers().values())])
+        if self.local:  # sites may differ in all their data, and buffers hold its statistics in its own units
+            lenience = np.array([LENIENCE, *[LARGEST] * (self._width - 1)])
         limits = {}
         for arrival in arrivals:
             own = self._pasts[arrival.name].usual
-            lenience = np.where((own > 0) | comparable, 1, LENIENCE)
-            limits[arrival] = factor * np.max([own, lenience * others, held], axis=0)
+            limits[arrival] = factor * np.max([own, np.where(own > 0, 1, lenience) * others, held], axis=0)
         return limits
 
     def _describe(self, column: int, times: float) -> str:

@@ -53,6 +53,7 @@ def capture(trainer: Trainer, *, copy: bool) -> TrainerState:
         "optimizer_parameters": [each.names for each in states],
         "histories": to_json(histories, "histories", tensors, "the workers' timings"),
         "upload_sizes": to_json(trainer.outliers.state(), "upload_sizes", tensors, "the uploads' sizes"),
+        "recent_steps": trainer.blow_up.state(),
         "down_bits": trainer.downlink.bits,
         "noise": asdict(trainer.noise),
     }
@@ -90,6 +91,7 @@ def restore(trainer: Trainer, state: TrainerState) -> None:
     histories = from_json(values["histories"], tensors)
     trainer.scheduler.restore({name: rows.numpy() for name, rows in histories.items()})
     trainer.outliers.restore(from_json(values.get("upload_sizes", {}), tensors))
+    trainer.blow_up.restore(values.get("recent_steps", []))
     trainer.noise = NoiseEstimate(**values["noise"])
 
 

@@ -67,6 +67,10 @@ class EmptyStreak:
         """Whether the workers are failing outright, as opposed to being late."""
         return self.length >= 5 and not self._outcomes[Outcome.LATE]
 
+    @property
+    def non_finite(self) -> bool:
+        return bool(self._outcomes[Outcome.NON_FINITE])
+
     def error(self) -> RunError:
         blown_up = self._outcomes.most_common(1)[0][0] in (Outcome.NON_FINITE, Outcome.ON_TIME)
         kind = ModelLost if blown_up else RunError

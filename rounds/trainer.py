@@ -17,6 +17,7 @@ from ..training.update import Update
 from ..training.upload import Upload, check_upload, energy
 from ..training.zeros import clear_zeros
 from .assignment import PlanRequest, RoundPlan
+from .blow_up import BlowUpWatch
 from .codec_variance import CodecVariance
 from .downlink import Downlink, UpdateLog
 from .master_model import MasterModel
@@ -73,6 +74,7 @@ class Trainer:
         self.downlink.codec.warm()
         self.noise = NoiseEstimate()
         self.outliers = OutlierCheck(config, layout)
+        self.blow_up = BlowUpWatch()
         self._shard_decoder: ShardDecoder | None = None
         self.scheduler: Scheduler
         if config.local:
@@ -93,7 +95,11 @@ class Trainer:
     def plan(self, request: PlanRequest) -> RoundPlan:
         if self.model.fault:
             raise self.model.fault
-        return self.scheduler.plan(self.rounds_done + 1, request, self.noise.nu)
+        plan = self.scheduler.plan(self.rounds_done + 1, request, self.noise.nu)
+        if faulty := self.outliers.out_of_line & plan.assignments.keys():
+            afresh = {name: replace(plan.assignments[name], start_afresh=True) for name in faulty}
+            return replace(plan, assignments={**plan.assignments, **afresh})
+        return plan
 
     def finish(self, closed: Round) -> Step:
         """Drop the uploads that are not usable, step, and learn from everyone's response."""
@@ -106,9 +112,8 @@ class Trainer:
         closed.counted.sort(key=lambda arrival: arrival.name)  # so that the sums do not depend on the timing
         # Summing measures each upload. So only a round that has an outlier pays for decoding them twice.
         terms = self._sum(closed.plan, closed.counted)
-        outliers = self.outliers.judge(
-            closed.plan.round, closed.counted, [term.decoded_energy for term in terms]
-        )
+        energies = [term.decoded_energy for term in terms]
+        outliers = self.outliers.judge(closed.plan.round, closed.counted, energies, closed.plan.assignments)
         for arrival, why in outliers.items():
             self._discard(closed, arrival, Outcome.SET_ASIDE, why)
         terms = self._sum(closed.plan, closed.counted) if outliers else terms

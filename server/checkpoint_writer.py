@@ -54,7 +54,7 @@ class CheckpointWriter:
             due |= self._unsaved_seconds + record.seconds >= limit
         free = not self._writing or self._writing.done()
         # A model that no longer gives a gradient may be a broken one.
-        sound = record.loss is not None and not self.master.blow_up.in_doubt
+        sound = record.loss is not None and not self.master.doubt
         due |= self._retry_at > 0  # the last one failed
         if due and free and sound and record.round < train.rounds and time.monotonic() >= self._retry_at:
             self._writing = asyncio.create_task(self._write(await self._capture(copy=True)))

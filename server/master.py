@@ -10,7 +10,6 @@ from ..common.errors import RunError
 from ..common.text import duration
 from ..common.threads import SerialThread, wait_for
 from ..rounds.assignment import PlanRequest
-from ..rounds.blow_up import BlowUpWatch
 from ..rounds.coverage import Presence
 from ..rounds.loop import Finish, RoundLoop, TakeStep, Wait, WaitForWorkers
 from ..rounds.participant import State
@@ -47,7 +46,6 @@ class Master:
         self.snapshots = Snapshots(trainer.snapshot, thread, self.loop.updates)
         self.clock = Clock(self.loop.stalled)
         self.notices = Notices(metrics)
-        self.blow_up = BlowUpWatch()
         self.stopping = False
         self.ended_by: Ending | None = None
 
@@ -101,6 +99,13 @@ class Master:
         finally:
             ticking.cancel()
 
+    @property
+    def doubt(self) -> str | None:
+        """Why the model may be lost, while the next rounds have yet to tell."""
+        if self.trainer.blow_up.in_doubt:
+            return "the parameters' norm has leapt in the last steps"
+        return "the last rounds' uploads were not finite" if self.loop.streak.non_finite else None
+
     def _wake_senders(self) -> None:
         for worker in self.roster.workers.values():
             worker.wake.set()
@@ -108,7 +113,7 @@ class Master:
     async def _step(self, closed: Round) -> RoundRecord:
         step = await self.thread.run(self.trainer.finish, closed)
         if self.config.cluster.outlier_factor:
-            self.blow_up.add(closed.plan.round, self.totals.steps, step)
+            self.trainer.blow_up.add(closed.plan.round, self.totals.steps, step)
         more_rounds = closed.plan.round < self.config.train.rounds
         if step.update is None and more_rounds:
             await self.snapshots.renew()  # now, so that it is not on the workers' time

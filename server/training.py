@@ -70,13 +70,20 @@ class Training:
             cause, failure = str(failure), None  # its traceback holds the old model
             await self._go_back(cause)
 
-        master, saved = self.master, await self.writer.save_now()
-        if not saved and (master.ended_by or not self._stopped_by):
+        master = self.master
+        done, rounds = master.totals.rounds, master.config.train.rounds
+        interrupted = self._stopped_by and not failure and not master.ended_by and done < rounds
+        if master.doubt:
+            await self.writer.settle()
+            log.warning(
+                "the model may be lost, since %s. Up to round %d it was not", master.doubt, self.writer.saved
+            )
+        keeps_older = master.doubt and (interrupted or failure)  # which a resume must begin from
+        if not keeps_older and not await self.writer.save_now() and not interrupted:
             late = f"the run is done, but its last checkpoint is of round {self.writer.saved}."
             failure = failure or RunError(late)
         exit_on_signal(1)  # whatever is left to do, a resume can do again
-        done, rounds = master.totals.rounds, master.config.train.rounds
-        if self._stopped_by and not failure and not master.ended_by and done < rounds:
+        if interrupted:
             # The workers are not dismissed: they wait for this master to come back.
             raise RunError(
                 f"{self._stopped_by} after round {done} of {rounds}. "

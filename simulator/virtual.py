@@ -140,6 +140,8 @@ class VirtualRun(ABC):
         except Exception as error:
             self.faults.append(explain(error))
             return Failure(Outcome.ERROR, self.faults[-1])
+        finally:
+            self._carried[name] = computer.feedback, computer.local
         assert upload
         return upload
 

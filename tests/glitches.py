@@ -24,6 +24,11 @@ class GlitchyRegression(Regression):
         return super().loss(model, batch) * factor()
 
 
+class RuinedRegression(Regression):
+    def loss(self, model, batch):
+        return super().loss(model, batch) * (1 if factor() == 1 else float("nan"))
+
+
 class GlitchyDigits(Digits):
     def loss(self, model, batch):
         return super().loss(model, batch) * factor()

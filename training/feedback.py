@@ -20,6 +20,9 @@ class Feedback:
         self.residual: Vector = np.zeros(size, np.float32)
         self._pending: dict[int, Vector] = {}  # by round: the next residual, if that round counts
 
+    def clear(self) -> None:
+        self.residual, self._pending = np.zeros_like(self.residual), {}
+
     def encode(self, gradient: Vector, work: Work, seed: int) -> bytes:
         self.residual = self._pending.get(work.counted, self.residual)
         self._pending = {}

@@ -124,14 +124,12 @@ class GradientComputer:
 
     def _take_gradient(self, work: Work, stale: Callable[[], bool]) -> Gradient | None:
         self.watch.raise_if_found()
+        if work.start_afresh or self.replica.went_back:
+            self._start_afresh()
         if not work.serial:
             self.forget_own_steps()
         loaded = self.replica.load(work.batch)
         self.frozen_changed(loaded.frozen)
-        if self.local and self.replica.went_back:
-            self.replica.went_back = False
-            self.local.restart_schedule(self.setup)
-            self.watch.forget()
         if work.serial:  # the schedules follow the round in which it is likely to count
             work = replace(work, round=min(loaded.version + loaded.guessed_steps + 1, self.train.rounds))
         accumulate = partial(self._take_local_steps, self.local) if self.local else self.accumulate
@@ -147,6 +145,15 @@ class GradientComputer:
         if work.serial and not self.replica.cannot_guess:
             self._take_own_step(work, loaded.buffers, total.buffers)
         return gradient
+
+    def _start_afresh(self) -> None:
+        """Drop all that is carried between rounds. It may hold a fault, or be of rounds that are undone."""
+        self.replica.went_back, self.replica.guess = False, None
+        if self.feedback:
+            self.feedback.clear()
+        if self.local:
+            self.local = new_local_steps(self.setup, self.train, self.gradient)
+            self.watch.forget()
 
     def encode(self, gradient: Gradient) -> Upload:
         work, values = gradient.work, gradient.values

@@ -27,13 +27,6 @@ class LocalSteps:
         self._round = 1
         self._moved: list[bool] = []
 
-    def restart_schedule(self, setup: Setup) -> None:
-        """A task's scheduler cannot step back, so make a new one. The optimizer keeps its state."""
-        if self.optimizer.schedulers:
-            state, self.optimizer = self.optimizer.state(), Optimizer(setup, self.train)
-            self.optimizer.restore(state, rounds_done=0)
-            self._round = 1
-
     @torch.no_grad()
     def begin(self, number: int) -> None:
         for start, (parameter, _) in zip(self._start, self._views, strict=True):

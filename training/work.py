@@ -18,3 +18,4 @@ class Work:
     next_seed: int  # the next round's, if the workers stay the same: for reading ahead
     counted: int  # the newest round in which an upload of this worker entered the estimate, or 0
     serial: int = 0  # above 0 for overlapped work, which is computed ahead of the updates
+    start_afresh: bool = False  # its newest upload was set aside, so its optimizers may hold rubbish too

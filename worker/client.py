@@ -112,7 +112,7 @@ class Client:
                     finish, cause = await connection.run(self._hello), "it hung up"
                 except grpc.aio.AioRpcError as error:
                     if connection.failure:
-                        raise connection.failure from None
+                        raise connection.failure from connection.failure.__cause__
                     finish = None
                     cause = await master.explain(
                         error, was_welcomed=connection.welcomed, has_worked=has_worked

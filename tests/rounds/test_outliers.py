@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from glitches import GlitchyRegression
 from local import Local
 from toys import Normalised, Regression
 
@@ -94,7 +95,7 @@ class Sizes:
         self.number += 1
         work = Assignment(self.number, (), (), 8, 3, 0, 0, 0, share=0.5, p=0, deadline=1.0)
         arrivals = [Arrival(name, Response(work, 1.0), Upload(b"", b"", b"", 1, 1)) for name in norms]
-        verdicts = self.check.judge(self.number, arrivals, [norm**2 for norm in norms.values()])
+        verdicts = self.check.judge(self.number, arrivals, [norm**2 for norm in norms.values()], norms)
         return "".join(arrival.name for arrival in verdicts)
 
 
@@ -146,6 +147,47 @@ def test_the_last_worker_is_believed_in_the_end_unless_it_has_a_record(caught_be
     assert verdicts.count("a") == (3 if caught_before else 1) * BELIEVED_AFTER
 
 
+def test_a_fault_that_counted_at_the_start_does_not_excuse_later_ones():
+    sizes = Sizes()
+    assert not sizes.round(d=HUGE)
+    for _ in range(5):
+        sizes.round(a=1, b=1, d=1)
+    assert sizes.round(a=1, b=1, d=HUGE) == "d"
+
+
+def test_a_faulty_machine_gains_no_votes_by_coming_back_under_new_names():
+    sizes = Sizes()
+    sizes.round(a=1, b=1)
+    assert [sizes.round(a=1, **{name: HUGE}) for name in "bcde"] == list("bcde")
+
+
+@pytest.mark.parametrize(("data", "found"), [("shared", ["c"]), ("local", [])])
+def test_a_new_sites_buffers_may_be_in_other_units(data, found):
+    layout = Layout(torch.nn.BatchNorm1d(2))
+    check = OutlierCheck(load_config(None, [f"cluster.data={data}"]), layout)
+    work = Assignment(1, (), (), 8, 3, 0, 0, 0, share=0.5, p=0, deadline=1.0)
+
+    def judge(**variances):
+        packed = {
+            n: layout.buffer_list.pack({"running_var": torch.full([2], v)}) for n, v in variances.items()
+        }
+        arrivals = [Arrival(n, Response(work, 1.0), Upload(b"", b, b"", 1, 1)) for n, b in packed.items()]
+        return [arrival.name for arrival in check.judge(1, arrivals, [1.0] * len(arrivals), variances)]
+
+    assert judge(a=1.0, b=1.0, c=1e8, d=1.0) == found
+    assert judge(a=1e8, b=1.0) == ["a"]
+
+
+def test_with_local_steps_a_fault_does_not_live_on_in_its_workers_momentum(tmp_path, monkeypatch):
+    monkeypatch.setenv("GLITCH_FILE", str(tmp_path / "glitch"))
+    local = Local(GlitchyRegression(), "train.local_steps=4", "train.lr=0.01", "cluster.sideline=false")
+    local.run(30)
+    (tmp_path / "glitch").write_text("once")
+    steps = [(local.round(), set_aside(local).total()) for _ in range(30)]
+    assert [count for _, count in steps] == [1] + [0] * 29
+    assert max(step.norm for step, _ in steps) < 1.1 * steps[0][0].norm
+
+
 def watch(steps):
     watcher, doubts = BlowUpWatch(), []
     for number, (norm, loss) in enumerate(steps, start=1):
@@ -161,3 +203,14 @@ def test_a_model_is_lost_when_its_norm_and_then_its_loss_leap():
     assert not any(watch([(t**3, 100.0 ** (t % 2)) for t in range(100)]))  # from 0, with a warm-up
     with pytest.raises(ModelLost, match=r"before round 33: .* from 1 to 90, and the loss from 0.5 to 70"):
         watch([*calm, (50.0, 1e6), (90.0, 0.5), (99.0, 70.0)])
+
+
+def test_the_watch_is_awake_from_the_first_step_after_a_resume():
+    first, resumed = Local(Regression()), Local(Regression())
+    for number in range(1, 31):
+        first.trainer.blow_up.add(number, number, Step(None, 0.5, norm=1.0))
+    state = capture(first.trainer, copy=True)
+    restore(resumed.trainer, TrainerState(state.tensors, json.loads(json.dumps(state.values))))
+    resumed.trainer.blow_up.add(31, 31, Step(None, 0.5, norm=50.0))
+    with pytest.raises(ModelLost):
+        resumed.trainer.blow_up.add(32, 32, Step(None, 70.0, norm=90.0))

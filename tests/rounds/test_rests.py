@@ -54,6 +54,6 @@ def test_the_third_outlier_in_a_while_brings_a_rest_and_a_clean_stretch_is_a_fre
     ("shards", "rests"),
     [({"b": ""}, False), ({"a": "a", "b": "ab"}, False), ({"a": "a", "b": "ab", "c": "b"}, True)],
 )
-def test_outliers_never_rest_the_last_worker_that_has_some_data(shards, rests):
-    fleet = Fleet(**shards)
+def test_a_few_outliers_do_not_rest_the_last_worker_that_has_some_data(shards, rests):
+    fleet = Fleet(f"cluster.data={'local' if shards['b'] else 'shared'}", **shards)
     assert any(fleet.play(Outcome.SET_ASIDE, 0) for _ in range(5)) == rests

@@ -1,5 +1,6 @@
 """A machine that computes rubbish does not cost the model."""
 
+import signal
 from functools import partial
 
 import pytest
@@ -74,3 +75,17 @@ def test_a_lost_model_goes_back_and_ends_as_if_nothing_had_happened_but_not_for_
     load_model(model, master.run_dir / "model.safetensors")
     expected = descend(Regression(), partial(torch.optim.SGD, lr=0.05, momentum=0.9), rounds)
     torch.testing.assert_close(model.state_dict(), expected.state_dict(), atol=1e-4, rtol=0)
+
+
+def test_a_signal_does_not_save_a_model_that_may_be_lost(cluster):
+    glitch = cluster.folder / "glitch"
+    settings = [*EXACT, "cluster.deadline=60", "train.checkpoint_every=5"]
+    master, _ = cluster.pair(
+        *settings, FOR_EVER, task="glitches:RuinedRegression", worker_env={"GLITCH_FILE": glitch}
+    )
+    master.next_round(lambda record: record["round"] > 7)
+    glitch.touch()
+    first = master.next_round(lambda record: record["loss"] is None)["round"]
+    master.popen.send_signal(signal.SIGTERM)
+    assert master.wait() == 1 and "the model may be lost, since the last rounds' uploads" in master.log
+    assert 1 < int(master.says(r"To go on from round (\d+)")[1]) <= first
