@@ -28,7 +28,13 @@ def cases(data):
     fashion, bccd, plays = (
         f"task.root={data / name}" for name in ("fashion-mnist", "bccd", "tinyshakespeare")
     )
-    lora = ["task.name=text", "task.pretrained=distilbert/distilgpt2", "task.lora_rank=8", "task.context=32"]
+    lora = [
+        "task.name=text",
+        "task.eval_samples=8",
+        "task.pretrained=distilbert/distilgpt2",
+        "task.lora_rank=8",
+        "task.context=32",
+    ]
     return {
         "digits, far past a loss of 0, with overlap": Case(["train.rounds=3000", "train.max_lag=3"]),
         "digits, a lone worker and batches of 2": Case(
