@@ -36,6 +36,7 @@ class Lightweight:
     def __init__(self, config: str) -> None:
         real = Engine(Settings(None, "", task=TASK), config)
         self.description, layout = real.description, real.computer.setup.layout
+        self.computer, self.frozen, self.warm_optimizers = real.computer, real.frozen, real.warm_optimizers
         self.gradient = np.random.default_rng(0).standard_normal(layout.size, np.float32) * 1e-3
         self.used = np.packbits([True] * len(layout.trainable)).tobytes()
         self.payload = functools.cache(lambda bits: get("rotated").encode(self.gradient, bits, seed=0))
@@ -54,13 +55,17 @@ class Lightweight:
         return pb.Upload.Header(sizes=[len(payload), 0], used=self.used, loss=1, energy=10), (payload, b"")
 
 
+async def no_survey(asked: pb.Survey) -> str:
+    raise NotImplementedError("only a run on local data asks what a worker holds")
+
+
 async def swarm(address: str, count: int) -> None:
     lane, build = SerialThread("lightweight"), functools.cache(Lightweight)
 
     async def work(number: int) -> None:
         async with grpc.aio.insecure_channel(address, worker_options()) as channel:
             connection = Connection(
-                MasterStub(channel).Join(), lambda config: lane.run(build, config), lane, lane
+                MasterStub(channel).Join(), lambda config: lane.run(build, config), no_survey, lane, lane
             )
             await connection.run(pb.Hello(protocol=PROTOCOL, name=f"light-{number}", instance=str(number)))
 

@@ -34,6 +34,7 @@ from .trainer import Trainer
 
 MIN_STEPS, SECONDS = 2, 4.0
 TOLERANCE = 1e-3
+MIN_GRADIENT = 1e-20  # a smaller one is near underflow in float32, and is mostly rounding
 MAX_GROWTH = 1000  # of the loss
 
 
@@ -165,7 +166,7 @@ class Rehearsal:
         for name, parameter in trainable.items():
             zero = torch.zeros(parameter.shape)
             wanted = plain.get(name, zero) * scale
-            size = max(float(wanted.norm()), length * scale / 100)
+            size = max(float(wanted.norm()), length * scale / 100, MIN_GRADIENT)
             if (off := float((ours.get(name, zero) - wanted).norm())) > self._tolerance() * size:
                 return f'the gradient of "{name}" is off by {off / (size or off):.1%}'
             parameter.grad = ours[name].to(parameter.dtype) if name in ours else None

@@ -5,6 +5,7 @@ import hmac
 import logging
 from collections.abc import Awaitable, Callable, Iterable
 from typing import Any, NoReturn
+from urllib.parse import unquote
 
 import grpc
 from grpc import StatusCode
@@ -59,7 +60,7 @@ class AccessCheck(grpc.aio.ServerInterceptor):
 
     def _refusing(self, refusal: Refusal) -> Any:
         async def refuse(_: object, context: grpc.aio.ServicerContext[Any, Any]) -> None:
-            self._refusals.warn(f"the caller at {context.peer()} refused: {refusal}")
+            self._refusals.warn(f"the caller at {unquote(context.peer())} refused: {refusal}")
             await context.abort(refusal.code, f"the master refused: {refusal}", REFUSED_BY_MASTER)
 
         return grpc.stream_stream_rpc_method_handler(refuse)

@@ -6,6 +6,7 @@ from collections.abc import AsyncIterator, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 import grpc
 from google.protobuf.message import DecodeError
@@ -114,7 +115,7 @@ class Service(MasterServicer):
             return pb.Stopped(error="the run has not begun, so it has no result. End the master's process.")
         await self._decided.wait()
         if self.master and self._farewell is None:
-            log.info("%s has asked to end the run", printable(context.peer()))
+            log.info("%s has asked to end the run", printable(unquote(context.peer())))
             self.master.end("stop")
         await self._ended.wait()
         return self._outcome
@@ -129,7 +130,8 @@ class Service(MasterServicer):
             name = hello.name
             await self._stay_while_allowed(hello, context)
         except Refusal as refusal:
-            who = f'worker "{printable(name, MAX_NAME)}"' if name else f"the caller at {context.peer()}"
+            peer = unquote(context.peer())
+            who = f'worker "{printable(name, MAX_NAME)}"' if name else f"the caller at {peer}"
             reason = printable(f"{who} refused: {refusal}", 1000)
             self._refusals.warn(reason)
             await context.abort(refusal.code, reason, REFUSED_BY_MASTER)

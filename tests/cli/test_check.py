@@ -81,3 +81,11 @@ def test_dropout_behind_a_layer_of_zeros_is_no_difference(check):
 def test_a_loss_that_needs_many_samples_is_rehearsed_with_them(check):
     report, problems = check(lambda: task_with(lambda model, x: x[20]))
     assert not any(problem.fatal for problem in problems) and report["batch"] == 64
+
+
+def test_a_gradient_that_is_mostly_rounding_near_underflow_is_no_difference(check):
+    class Faint(Regression):
+        def loss(self, model, batch):
+            return super().loss(model, batch) * 1e-42
+
+    assert check(Faint)[1] == []

@@ -43,8 +43,10 @@ def test_the_wheel_holds_one_namespace_and_imports_from_anywhere(wheel, tmp_path
     for name in os.listdir(tmp_path / "site/gradcode"):  # a user's own modules must not get in the way
         (tmp_path / "site" / f"{name}.py").write_text("raise ImportError")
     script = """
-import importlib, pathlib
+import importlib.util, pathlib
 for path in pathlib.Path("gradcode").rglob("*.py"):
+    if path.name == "ray_workers.py" and not importlib.util.find_spec("ray"):
+        continue
     module = importlib.import_module(".".join(path.with_suffix("").parts).removesuffix(".__init__"))
     print(module.__file__)
 """
