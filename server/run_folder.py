@@ -88,11 +88,9 @@ class RunFolder:
                 self.checkpoints.set_aside(folder)
             # First, because it marks the folder as a run's.
             rounds = RoundLog(self.path / "rounds.jsonl", trainer.rounds_done)
-            with replacing(self.path / "config.json") as partial:
-                partial.write_text(json.dumps(json.loads(self.config.to_json()), indent=2) + "\n")
+            self._save_if_changed("config.json", json.loads(self.config.to_json()))
             totals = Totals.model_validate(state.values["totals"]) if state else Totals()
-            with replacing(self.path / "task.json") as partial:
-                partial.write_text(json.dumps(findings_of(trainer.setup.task).facts, indent=2) + "\n")
+            self._save_if_changed("task.json", findings_of(trainer.setup.task).facts)
             self.scores = Scores(
                 self.path, self.config.train, trainer.rounds_done, trainer.model.frozen_ids()
             )
@@ -102,6 +100,13 @@ class RunFolder:
         if rounds.newest < trainer.rounds_done:
             log.warning("%s ends at round %d, before the checkpoint", rounds.path, rounds.newest)
         return totals, rounds
+
+    def _save_if_changed(self, name: str, content: object) -> None:
+        """So a run resumes on a full disk, as it would have gone on."""
+        path, text = self.path / name, (json.dumps(content, indent=2) + "\n").encode()
+        if not (path.exists() and path.read_bytes() == text):
+            with replacing(path) as partial:
+                partial.write_bytes(text)
 
     def _add_frozen(self, state: TrainerState, trainer: Trainer) -> None:
         """Read those of the frozen parameters that the task's own model does not give."""

@@ -39,7 +39,7 @@ def callers_state():
     return [
         *(random.getstate(), np.random.get_state()[1].tolist(), torch.get_rng_state().tolist()),
         *(signal.getsignal(signal.SIGINT), signal.getsignal(signal.SIGTERM), torch.get_num_threads()),
-        *(list(logger.handlers), logger.level, list(sys.path), list(sys.argv), set(threading.enumerate())),
+        *(list(logger.handlers), logger.level, list(sys.path), list(sys.argv)),
     ]
 
 
@@ -64,9 +64,10 @@ def test_a_local_class_trains_and_resumes_to_the_plain_loops_weights(tmp_path, c
         "task.hidden": 5,
         "cluster.deadline": 60,
     }
-    before = callers_state()
+    before, threads = callers_state(), set(threading.enumerate())
     first = train(Local, workers=2, settings=settings)
     assert callers_state() == before
+    assert set(threading.enumerate()) <= threads  # an earlier test's may have ended
     check(first, 20)
     assert first.run_dir.parent == tmp_path / "runs"
     summary = json.loads((first.run_dir / "summary.json").read_text())

@@ -205,6 +205,15 @@ def test_a_failed_write_removes_nothing_and_a_killed_one_is_cleared_away(folder)
     assert [path.name for path in (folder / "checkpoints").iterdir()] == ["round-00000004"]
 
 
+def test_a_run_resumes_on_a_full_disk_unless_new_settings_must_be_saved(folder):
+    resume(Regression(), folder)
+    with full_disk(0):
+        assert resume(Regression(), folder).trainer.rounds_done == 3
+        with pytest.raises(InputError, match="too large"):
+            resume(Regression(), folder, "train.lr=0.5")
+    assert load_config(folder / "config.json").train.lr != 0.5
+
+
 def test_the_round_log_has_each_round_once_after_a_torn_line_and_a_full_disk(tmp_path):
     def append(log, *numbers):
         for n in numbers:
