@@ -13,11 +13,10 @@ from collections import Counter
 from contextlib import ExitStack
 from pathlib import Path
 
-from chaos_faults import DECK, DELAYS, TASK, Chaos
+from chaos_faults import DECK, DELAYS, HONEST_LOSS, TASK, Chaos
 from processes import Run
 
 SETTINGS = [f"task.name={TASK}", "train.lr=0.02", "train.checkpoint_every=50", "train.max_lag=3"]
-HONEST_LOSS = 100  # an untrained model's is 2.3
 
 
 def uploads_that_counted(path: Path) -> dict:
@@ -61,6 +60,7 @@ def disturbed(settings: list[str], seconds: float, count: int, seed: int) -> dic
             "rounds_with_lag": sum(any(w["lag"] for w in record["workers"]) for record in rounds),
             **uploads_that_counted(chaos.counted_file),
             "uploads_set_aside": sum(worker["set_aside"] for worker in summary["workers"].values()),
+            "refused_at_start": chaos.refused_at_start,
             "rollbacks": logs.count("Going back to round"),
             "checkpoints_that_failed": logs.count("cannot write a checkpoint"),
             "replicas_that_differed": logs.count("asking for a snapshot"),

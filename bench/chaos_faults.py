@@ -3,6 +3,7 @@
 import asyncio
 import os
 import random
+import re
 import shutil
 import signal
 import subprocess
@@ -20,6 +21,7 @@ from gradcode.transport.invitation import read_invitation
 
 TASK = "chaos_task:ChaosDigits"
 DELAYS = {"a": "0.002,0.004", "b": "0.002,0.008", "c": "0.004,0.012", "d": "0.004,0.025"}
+HONEST_LOSS = 100  # an untrained model's is 2.3
 FOR_EVER = "train.rounds=1000000000"
 # Dealt in shuffled decks, so that every kind comes up in proportion.
 DECK = ["freeze master", "cut all links", "revoke worker"]
@@ -45,6 +47,7 @@ class Chaos:
         self.remedies: list[tuple[float, str, Callable[[], object]]] = []
         self.returns: list[float] = []  # seconds that the workers took to return to a restarted master
         self.shut_out: list[float] = []  # seconds from `revoke` to the worker's exit
+        self.refused_at_start = 0
 
         self.master = self._master(FOR_EVER)
         self.invitations = {name: self._owner("invite", name) for name in DELAYS}
@@ -95,8 +98,17 @@ class Chaos:
                 self.down.remove(remedy[1])
             for name, process in {**self.workers, "master": self.master}.items():
                 if name not in self.down and process.poll() is not None:
-                    raise SystemExit(f"{name} ended by itself:\n{self.run.log(name)[-3000:]}")
+                    self._ended(name)
             time.sleep(0.05)
+
+    def _ended(self, name: str) -> None:
+        """A worker that computes rubbish as it starts is rightly refused. Nothing else may end a process."""
+        log = self.run.log(name)
+        loss = re.search(r"refused: its loss on a fixed batch, (\S+),", log.splitlines()[-1])
+        if not (loss and float(loss[1]) > HONEST_LOSS):
+            raise SystemExit(f"{name} ended by itself:\n{log[-3000:]}")
+        self.refused_at_start += 1
+        self._start_later(name)
 
     def wait_for(self, *mended: str) -> None:
         while self.down.intersection(mended):
