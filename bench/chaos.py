@@ -8,6 +8,7 @@ worker takes more than 10 s to return to a restarted master.
 import argparse
 import json
 import random
+import sys
 import time
 from collections import Counter
 from contextlib import ExitStack
@@ -41,6 +42,7 @@ def disturbed(settings: list[str], seconds: float, count: int, seed: int) -> dic
         began = time.monotonic()
         for index, fault in enumerate(faults):
             chaos.wait(began + seconds * (index + rng.random()) / count - time.monotonic())
+            print(f"{time.monotonic() - began:4.0f} s: {index + 1}. {fault}", file=sys.stderr)
             getattr(chaos, fault.replace(" ", "_"))()
         chaos.wait_for(*chaos.down)
         lasted = time.monotonic() - began

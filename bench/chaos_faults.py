@@ -22,6 +22,7 @@ from gradcode.transport.invitation import read_invitation
 TASK = "chaos_task:ChaosDigits"
 DELAYS = {"a": "0.002,0.004", "b": "0.002,0.008", "c": "0.004,0.012", "d": "0.004,0.025"}
 HONEST_LOSS = 100  # an untrained model's is 2.3
+PAGE = 4096
 FOR_EVER = "train.rounds=1000000000"
 # Dealt in shuffled decks, so that every kind comes up in proportion.
 DECK = ["freeze master", "cut all links", "revoke worker"]
@@ -185,11 +186,12 @@ class Chaos:
         self.wait_for("disk")
         filler = self.run_dir / "filler"
         with filler.open("wb", buffering=0) as file:
-            while free := shutil.disk_usage(self.run_dir).free:
+            piece = 2**24
+            while piece >= PAGE:  # in pieces, since the master writes and removes files meanwhile
                 try:
-                    os.posix_fallocate(file.fileno(), filler.stat().st_size, free)
-                except OSError:  # the master has written in between
-                    continue
+                    os.posix_fallocate(file.fileno(), filler.stat().st_size, piece)
+                except OSError:
+                    piece //= 2
         self._later(self.rng.uniform(1, 10), "disk", filler.unlink)
 
     def restart_proxy(self) -> None:
