@@ -1,6 +1,7 @@
 import gc
 import os
 import shutil
+import signal
 import subprocess
 from pathlib import Path
 
@@ -8,6 +9,8 @@ import pytest
 from cluster import BIN, TESTS, Cluster
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # tests run side by side, and beside their own processes
+# A shell's background job ignores SIGINT, and so would the programs that the tests interrupt.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.hookimpl(wrapper=True)

@@ -85,7 +85,8 @@ def test_every_panel_has_data_and_every_alert_runs(cluster, tool):
 
     until(lambda: all(rule["health"] != "unknown" for rule in ask(web, "rules")["groups"][0]["rules"]))
     rules = ask(web, "rules")["groups"][0]["rules"]
-    assert [rule["health"] for rule in rules] == ["ok"] * 8
+    (shipped,) = yaml.safe_load((DEPLOY / "prometheus/alerts.yml").read_text())["groups"]
+    assert {rule["name"]: rule["health"] for rule in rules} == {r["alert"]: "ok" for r in shipped["rules"]}
     known = set(ask(web, "label/__name__/values"))
     named = {w for rule in rules for w in re.findall(r"gradcode_\w+", rule["query"])}
     assert named <= known  # a misspelt metric is no error to Prometheus, only an alert that never fires
