@@ -96,18 +96,12 @@ def _read_methods(trainer: Any, settings: Settings) -> None:
     replaced = {*own_methods(trainer), *(name for name, value in vars(trainer).items() if callable(value))}
     for name in sorted(replaced - METHODS_CALLED):
         if name in METHODS_LEFT_OUT:
-            if name != "create_optimizer_and_scheduler" or not builds_both_at_once():
-                settings.leave_out("the methods", [name])
+            settings.leave_out("the methods", [name])
         elif callable(getattr(transformers.Trainer, name, None)):
             settings.refused.append(
                 f"the method {name} of {type(trainer).__name__}: the Trainer's own loop does not run here. "
                 "Put what changes the loss into compute_loss"
             )
-
-
-def builds_both_at_once() -> bool:
-    """Whether this version's loop calls `create_optimizer_and_scheduler`, as the earlier ones do."""
-    return "create_optimizer_and_scheduler" in transformers.Trainer._inner_training_loop.__code__.co_names
 
 
 def _read_callbacks(trainer: Any, settings: Settings) -> None:

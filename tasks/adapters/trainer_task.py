@@ -19,11 +19,12 @@ from .effects import uses_of
 from .loaders import read_loader
 from .progress import EARLIER_BATCHES, advance, numbers_changed, refuse_dependence
 from .seeding import seeded
-from .trainer_settings import builds_both_at_once, read_settings
+from .trainer_settings import read_settings
 
 IGNORED_LABEL = -100
 TIMINGS = ("runtime", "samples_per_second", "steps_per_second", "model_preparation_time")
 CPU = torch.device("cpu")
+OLDEST_VERSION = (5, 15)  # the extras demand it, but a script may bring its own transformers
 
 
 def _with_model(trainer: Any, model: nn.Module) -> Any:
@@ -65,6 +66,16 @@ class TrainerTask(Adapter):
             if align and hasattr(trainer.model, "config"):
                 align(trainer.model, trainer.processing_class)  # or each copy would warn of it
         self._scale = self._scale_of_loss()
+        self._warn_of_old_version()
+
+    def _warn_of_old_version(self) -> None:
+        version = transformers.__version__
+        if tuple(map(int, version.split(".")[:2])) < OLDEST_VERSION:
+            self.findings.note(
+                "cautions",
+                f"the Trainer of transformers {version} may give another model than this run, as where it "
+                f"accumulates batches. Upgrade to {'.'.join(map(str, OLDEST_VERSION))} or later",
+            )
 
     def _bound(self, model: nn.Module) -> Any:
         bound = _with_model(self._trainer, model)
@@ -170,11 +181,8 @@ class TrainerTask(Adapter):
                 given.optimizer_cls_and_kwargs[0],
                 dict(given.optimizer_cls_and_kwargs[1]),
             )
-        if builds_both_at_once():
-            bound.create_optimizer_and_scheduler(num_training_steps=self.rounds)
-        else:
-            bound.create_optimizer()
-            bound.create_scheduler(num_training_steps=self.rounds)
+        bound.create_optimizer()
+        bound.create_scheduler(num_training_steps=self.rounds)
         self._scheduler = bound.lr_scheduler
         optimizer: torch.optim.Optimizer = bound.optimizer
         return optimizer

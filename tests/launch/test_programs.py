@@ -111,8 +111,6 @@ asyncio.run(cell())
 
 def test_ctrl_c_writes_a_checkpoint_and_then_reaches_the_caller(cluster):
     code = """
-import signal
-signal.signal(signal.SIGINT, signal.default_int_handler)
 try:
     main(rounds=10**8, checkpoint_every=10**8)
 except KeyboardInterrupt as interruption:

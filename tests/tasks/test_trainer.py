@@ -253,6 +253,13 @@ def test_arguments_that_were_built_earlier_are_left_as_they_are(make, hf):
     assert "report_to" in notes(task)
 
 
+@pytest.mark.parametrize(("version", "warns"), [("4.57.6", True), ("5.3.0", True), ("5.15.0.dev0", False)])
+def test_an_old_transformers_is_warned_of(make, monkeypatch, version, warns):
+    monkeypatch.setattr("gradcode.tasks.adapters.trainer_task.transformers.__version__", version)
+    task, _ = load(make.script())
+    assert (f"transformers {version} may give another model" in notes(task)) == warns
+
+
 def test_the_schedule_lasts_as_long_as_the_run(make):
     optimizer = start(make.script(), "train.rounds=100")[2]
     for _ in range(50):
