@@ -14,6 +14,7 @@ import yaml
 from cluster import FOR_EVER, TESTS, free_address, until
 
 DEPLOY = TESTS.parent / "deploy"
+(ALERTS,) = yaml.safe_load((DEPLOY / "prometheus/alerts.yml").read_text())["groups"]
 DASHBOARDS = {path.stem: path.read_text() for path in (DEPLOY / "grafana/dashboards").glob("*.json")}
 VARIABLES = {"$worker": ".*", "$__rate_interval": "1m"}
 OPENER = urllib.request.build_opener(urllib.request.ProxyHandler({}))
@@ -85,8 +86,7 @@ def test_every_panel_has_data_and_every_alert_runs(cluster, tool):
 
     until(lambda: all(rule["health"] != "unknown" for rule in ask(web, "rules")["groups"][0]["rules"]))
     rules = ask(web, "rules")["groups"][0]["rules"]
-    (shipped,) = yaml.safe_load((DEPLOY / "prometheus/alerts.yml").read_text())["groups"]
-    assert {rule["name"]: rule["health"] for rule in rules} == {r["alert"]: "ok" for r in shipped["rules"]}
+    assert {rule["name"]: rule["health"] for rule in rules} == {r["alert"]: "ok" for r in ALERTS["rules"]}
     known = set(ask(web, "label/__name__/values"))
     named = {w for rule in rules for w in re.findall(r"gradcode_\w+", rule["query"])}
     assert named <= known  # a misspelt metric is no error to Prometheus, only an alert that never fires
@@ -105,8 +105,7 @@ def test_the_alerts_fire_when_they_should_and_not_otherwise(tool):
     for command in (["test", "rules", "alerts_test.yml"], ["check", "config", "prometheus.yml"]):
         subprocess.run([tool("promtool"), *command], cwd=DEPLOY / "prometheus", check=True)
     tested = (DEPLOY / "prometheus/alerts_test.yml").read_text()
-    (group,) = yaml.safe_load((DEPLOY / "prometheus/alerts.yml").read_text())["groups"]
-    assert all(f"alertname: {rule['alert']}\n" in tested for rule in group["rules"])
+    assert all(f"alertname: {rule['alert']}\n" in tested for rule in ALERTS["rules"])
 
 
 @pytest.mark.parametrize("name", ["run", "workers"])
